@@ -1,0 +1,112 @@
+"""The one form that every kind of file is read into, before any column has a meaning."""
+
+import datetime
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+TEXT = pa.large_string()
+_FRACTIONAL = (float, np.floating, Decimal)
+
+
+@dataclass(frozen=True)
+class Column:
+    """Each cell is in `text`, in `floats`, or in neither when it is empty.
+
+    What a file stores as a float never passes through text, where 1.234 might be taken for a thousand.
+    """
+
+    text: pa.Array
+    floats: pa.Array
+
+    @classmethod
+    def from_arrow(cls, values: pa.Array | pa.ChunkedArray) -> "Column":
+        kind = values.type
+        if pa.types.is_dictionary(kind):
+            return cls.from_arrow(values.cast(kind.value_type))
+        if pa.types.is_floating(kind):
+            floats = _whole(values.cast(pa.float64()))
+            return cls(pa.nulls(len(values), TEXT), pc.if_else(pc.is_nan(floats), None, floats))
+        if pa.types.is_integer(kind) or kind in (pa.string(), TEXT, pa.string_view(), pa.binary(), pa.null()):
+            text = _whole(values.cast(TEXT))
+            return cls(text, pa.nulls(len(values), pa.float64()))
+        if pa.types.is_temporal(kind):  # few distinct values, however many rows
+            encoded = _whole(values).dictionary_encode()
+            return cls.from_objects(encoded.dictionary.to_pylist()).take(encoded.indices)
+        return cls.from_objects(values.to_pylist())
+
+    @classmethod
+    def from_objects(cls, values: Sequence[Any]) -> "Column":
+        text = [None if isinstance(value, _FRACTIONAL) else cell_text(value) or None for value in values]
+        floats = [float(value) if isinstance(value, _FRACTIONAL) else None for value in values]
+        return cls(pa.array(text, TEXT), pa.array(floats, pa.float64(), from_pandas=True))
+
+    @classmethod
+    def from_series(cls, values: pd.Series) -> "Column":
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            codes = values.cat.codes.to_numpy()
+            return cls.from_series(values.cat.categories.to_series()).take(pa.array(codes, mask=codes < 0))
+        if values.dtype != object and not isinstance(values.dtype, pd.PeriodDtype | pd.IntervalDtype):
+            with suppress(pa.ArrowException, TypeError):
+                return cls.from_arrow(pa.array(values))
+        return cls.from_objects(values.tolist())
+
+    def take(self, rows: np.ndarray | pa.Array) -> "Column":
+        return Column(self.text.take(rows), self.floats.take(rows))
+
+    def empty(self) -> np.ndarray:
+        """A mask of the cells that hold nothing but spaces."""
+        blank = pc.utf8_is_space(self.text).fill_null(True)
+        blank = pc.or_kleene(blank, pc.equal(self.text, ""))
+        return pc.and_(blank, self.floats.is_null()).to_numpy(zero_copy_only=False)
+
+    def as_text(self) -> pa.Array:
+        """Every cell as text, "" where it is empty."""
+        if self.floats.null_count == len(self.floats):
+            return self.text.fill_null("")
+        encoded = self.floats.dictionary_encode()
+        spelled = pa.array(map(cell_text, encoded.dictionary.to_pylist()), TEXT).take(encoded.indices)
+        return pc.coalesce(self.text, spelled).fill_null("")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A file's columns under its own headers, and where each row stood in it."""
+
+    name: str
+    headers: list[str]
+    columns: list[Column]
+    positions: np.ndarray  # of each row in the file, counted from 1
+    unit: str = "row"  # what a position counts
+    header_position: int | None = None
+    delimiter: str | None = None
+
+    def where(self, row: int) -> str:
+        return f"{self.name}, {self.unit} {self.positions[row]}"
+
+    def where_header(self) -> str:
+        return f"{self.name}, {self.unit} {self.header_position}" if self.header_position else self.name
+
+
+def cell_text(value: Any) -> str:
+    """A stored value as a person would type it: 7 and not 7.0, a date without its midnight."""
+    if isinstance(value, str):
+        return value
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if isinstance(value, datetime.datetime):
+        return value.date().isoformat() if value.time() == datetime.time() else value.isoformat()
+    return str(value)
+
+
+def _whole(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+    return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values

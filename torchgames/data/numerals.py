@@ -1,0 +1,78 @@
+"""Numbers as people write them: decimal commas, thousands separators and words for "missing".
+
+Every function takes a whole Arrow array of text. A null is an empty cell.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_MISSING = pa.array(
+    [
+        *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil", "missing"),
+        *("-", "--", "–", "—", ".", "..", "?", r"\n"),
+    ]
+)
+_SPACERS = r" '’\x{a0}\x{2009}\x{202f}"  # these group digits whichever the decimal mark is
+_EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_GLANCE = 1000
+
+
+def parse_numbers(cells: pa.Array, decimal: str = ".") -> tuple[np.ndarray, np.ndarray]:
+    """The float64 values, NaN where missing or bad, and a mask of the bad cells."""
+    if decimal == ".":
+        with suppress(pa.ArrowInvalid):  # a clean column needs none of the patterns below
+            _to_float(cells[:_GLANCE])  # a failing cast is slow, so try a few first
+            return _to_float(cells), np.zeros(len(cells), dtype=bool)
+    cells = _tidy(cells)
+    valid = _matches(cells, _number_pattern(decimal))
+    plain = pc.if_else(valid, cells, None)
+    plain = pc.replace_substring_regex(plain, f"[{_other(decimal)}{_SPACERS}]", "")
+    values = _to_float(pc.replace_substring(plain, ",", "."))
+    missing = pc.is_in(pc.utf8_lower(cells), _MISSING).to_numpy(zero_copy_only=False)
+    return values, ~(valid | missing)
+
+
+def decimal_mark(cells: pa.Array) -> str | None:
+    """The decimal mark of the first cell that can be read in only one way, such as 0,5 or 1,234,567."""
+    for part in (cells[:_GLANCE], cells[_GLANCE:]):
+        part = _marked(part)
+        point, comma = (_matches(part, _number_pattern(mark)) for mark in ".,")
+        if (telling := np.flatnonzero(point != comma)).size:
+            return "." if point[telling[0]] else ","
+    return None
+
+
+def ambiguous(cells: pa.Array) -> np.ndarray:
+    """A mask of the cells, such as 1,234, whose value depends on the decimal mark."""
+    return _matches(_tidy(cells), _EITHER_WAY)
+
+
+def _number_pattern(decimal: str) -> str:
+    group = f"[{_other(decimal)}{_SPACERS}]"
+    grouped = rf"[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"  # 1,234,567 or India's 12,34,567
+    plain = rf"(\d+([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?"
+    return rf"(?i)^[+-]?({plain}|({grouped})([{decimal}]\d*)?|inf|infinity)$"
+
+
+def _other(decimal: str) -> str:
+    return "," if decimal == "." else "."
+
+
+def _marked(cells: pa.Array) -> pa.Array:
+    return _tidy(cells.filter(pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ","))))
+
+
+def _tidy(cells: pa.Array) -> pa.Array:
+    """Drop padding and a spreadsheet's leading apostrophe, and make a typographic minus plain."""
+    return pc.replace_substring(pc.utf8_ltrim(pc.utf8_trim_whitespace(cells.fill_null("")), "'"), "−", "-")
+
+
+def _matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
+
+
+def _to_float(cells: pa.Array) -> np.ndarray:
+    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)

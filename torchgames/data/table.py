@@ -1,0 +1,166 @@
+"""A user's table, whatever it was saved as: names as text, numbers as floats, and the line that each row came from."""
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from torchgames.data.cells import Cells, Column
+from torchgames.data.header import NAME_COLUMNS, clean, normalise_headers
+from torchgames.data.numerals import ambiguous, decimal_mark, parse_numbers
+from torchgames.data.reshape import drop_empty, melt
+from torchgames.data.sources import read_file, read_frame
+from torchgames.data.table_format import TableFormat, listed, quoted
+from torchgames.data.writing import write_table
+from torchgames.errors import InputError
+
+__all__ = ["Table", "TableFormat", "read_table", "write_table"]
+
+_DETECT = TableFormat()
+_CODE = r"^\s*(\+|0\d|\d{16,}\s*$)"  # a phone number, a postcode or a long id, which a float would damage
+
+
+class Table:
+    """Columns under our names. Cells are judged only when asked for, so a column that nobody reads may hold anything."""
+
+    def __init__(self, cells: Cells, columns: list[str], decimal: str | None, rows: np.ndarray | None = None) -> None:
+        self.name = cells.name
+        self.columns = columns
+        self._cells = cells  # stays whole under `take`, as any row may be the one that shows the decimal mark
+        self._by_name = dict(zip(columns, cells.columns, strict=True))
+        self._decimal = decimal
+        self._rows = rows
+
+    def __len__(self) -> int:
+        return len(self._cells.positions if self._rows is None else self._rows)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._by_name
+
+    def where(self, row: int) -> str:
+        """The place of a row for a message, such as "sales.csv, line 17"."""
+        return self._cells.where(row if self._rows is None else self._rows[row])
+
+    def require(self, *columns: str) -> None:
+        """Raise unless the table has all these columns."""
+        if missing := [column for column in columns if column not in self]:
+            cure = f"Name the header to use with --columns {missing[0]}=HEADER"
+            if len(self.columns) == 1:
+                cure += ", or the character between cells with --delimiter"
+            elif "firm" in missing:
+                cure += ", or pass --wide if each firm has a column of its own"
+            raise InputError(f"{self.name} has no column {listed(missing)}; it has {listed(self.columns)}. {cure}.")
+
+    def text(self, column: str) -> np.ndarray:
+        """The column as an object array of names, none of them empty."""
+        names, codes = self._distinct(column)
+        if (empty := (names == "")[codes]).any():
+            raise InputError(f"{self.where(int(empty.argmax()))}: {column} is empty. Fill it in, or remove the row.")
+        return names[codes]
+
+    def numbers(self, column: str) -> np.ndarray:
+        """The column as float64, NaN where a number is missing."""
+        cells = self._column(column)
+        stored = cells.floats.to_numpy(zero_copy_only=False, writable=True)
+        if cells.text.null_count == len(self):
+            return stored
+        decimal = self._decimal or decimal_mark(self._by_name[column].text) or self._settle_decimal(column)
+        values, bad = parse_numbers(cells.text, decimal)
+        if bad.any():
+            row = int(bad.argmax())
+            cure = "Write a plain number, or leave the cell empty"
+            if not parse_numbers(cells.text[row : row + 1], "," if decimal == "." else ".")[1][0]:
+                source = "--decimal gives" if self._decimal else "other numbers have"
+                cure = f"Its decimal mark is not the {decimal!r} that {source}: use one mark throughout"
+            value = quoted(cells.text[row].as_py())
+            raise InputError(f"{self.where(row)}: {column} is {value}, which is not a number. {cure}.")
+        return np.where(np.isnan(stored), values, stored)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The rows at these indices, or under this mask. Each still knows its line."""
+        current = np.arange(len(self)) if self._rows is None else self._rows
+        return Table(self._cells, self.columns, self._decimal, current[rows])
+
+    def frame(self) -> pd.DataFrame:
+        """The rows in order, under the user's own headers: columns of numbers as numbers, all others as text."""
+        pairs = zip(self._cells.headers, self.columns, strict=True)
+        return pd.DataFrame({clean(header) or column: self._series(column) for header, column in pairs})
+
+    def _column(self, column: str) -> Column:
+        self.require(column)
+        return self._by_name[column] if self._rows is None else self._by_name[column].take(self._rows)
+
+    def _distinct(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each distinct cell as clean text, and which of them each row holds."""
+        encoded = self._column(column).as_text().dictionary_encode()
+        return np.array(list(map(clean, encoded.dictionary.to_pylist())), dtype=object), encoded.indices.to_numpy()
+
+    def _settle_decimal(self, column: str) -> str:
+        """The decimal mark of a column that does not show its own, from the rest of the table."""
+        text = self._column(column).text
+        if not (doubtful := ambiguous(text)).any():
+            return "."
+        marks = {
+            mark
+            for name, other in self._by_name.items()
+            if name not in (column, *NAME_COLUMNS)
+            and (mark := decimal_mark(other.text))
+            and not parse_numbers(other.text, mark)[1].any()
+        }
+        if len(marks) == 1:
+            return marks.pop()
+        if self._cells.delimiter != ";":  # semicolons come from places where 1.234 is a thousand and more
+            doubtful &= pc.match_substring(text, ",").fill_null(False).to_numpy(zero_copy_only=False)
+        if not doubtful.any():
+            return "."
+        row = int(doubtful.argmax())
+        point, comma = (parse_numbers(text[row : row + 1], mark)[0][0] for mark in ".,")
+        raise InputError(
+            f"{self.where(row)}: {column} is {quoted(text[row].as_py())}, and nothing in the table tells which mark is "
+            f"decimal. Pass --decimal . to read it as {point:g}, or --decimal , to read it as {comma:g}."
+        )
+
+    def _series(self, column: str) -> pd.Series:
+        cells = self._column(column)
+        if column not in NAME_COLUMNS and not _holds_codes(cells):
+            try:
+                values = pd.Series(self.numbers(column))
+            except InputError:
+                pass  # not a column of numbers
+            else:
+                if values.notna().any() or cells.empty().all():  # a column of "NA" or "none" alone may be names
+                    whole = ((values % 1 == 0) & (values.abs() < 2**53) | values.isna()).all()
+                    return values.astype("Int64") if whole and cells.floats.null_count == len(self) else values
+        names, codes = self._distinct(column)
+        return pd.Series(names[codes], dtype="str")
+
+
+def read_table(
+    source: str | PathLike[str] | pd.DataFrame | Table, format: TableFormat = _DETECT, *, action: str = "quantity"
+) -> Table:
+    """Read a CSV, TSV, JSON Lines, Parquet or xlsx file, or a DataFrame. A wide table melts into `firm` and `action`."""
+    if isinstance(source, Table):
+        return source
+    cells = read_frame(source) if isinstance(source, pd.DataFrame) else read_file(Path(source).expanduser(), format)
+    cells = drop_empty(cells)
+    if not len(cells.positions):
+        raise InputError(f"{cells.name} has no rows of data. It needs a header and at least one row below it.")
+    if format.wide:
+        cells, columns = melt(cells, format, action)
+    else:
+        columns = normalise_headers(cells.headers, format.columns, cells.where_header())
+    for name, header in format.columns.items():
+        # A mistyped header must not pass for an absent optional column. Outcomes, though, are absent when predicting.
+        if clean(name).lower() not in (*columns, action, "price"):
+            raise InputError(
+                f"{cells.name} has no column {quoted(header)}, which --columns names for {name}; "
+                f"it has {listed(cells.headers)}. Correct --columns."
+            )
+    return Table(cells, columns, format.decimal)
+
+
+def _holds_codes(cells: Column) -> bool:
+    codes = cells.text.filter(pc.match_substring_regex(cells.text, _CODE))
+    return bool(pc.any(pc.match_substring_regex(codes, r"^[^.,]*$")).as_py())
