@@ -82,13 +82,13 @@ def _records(text: io.TextIOWrapper, name: str, layout: Layout) -> Iterator[tupl
             consumed.clear()
     except csv.Error:
         raise InputError(
-            f"{name}, line {line}: a quote is not closed, or a cell is far too long, in {quoted(consumed[0].rstrip())}. "
+            f"{name}, line {line}: a quote is not closed, or a cell is too long, in {quoted(consumed[0].rstrip())}. "
             'Close the quote, and write a quote inside a cell as "".'
         ) from None
 
 
 def _even_rows(rows: Iterator[tuple[int, list[str]]], name: str, layout: Layout) -> Iterator[tuple[int, list[str]]]:
-    """The same rows, all as long as each other. Only a delimiter that ends every row may set them apart from the header."""
+    """The same rows, refused unless they fit the header. A trailing delimiter must be on all of them or none."""
     named = extent(layout.headers)
     expected = None
     for line, row in rows:
@@ -96,8 +96,8 @@ def _even_rows(rows: Iterator[tuple[int, list[str]]], name: str, layout: Layout)
             expected = len(row) if extent(row) <= named <= len(row) else named
         if len(row) != expected or (expected > named and extent(row) > named):
             raise InputError(
-                f"{name}, line {line}: {quoted(layout.delimiter.join(row))} has {len(row)} cells, but the header on "
-                f"line {layout.line} names {named}. Give every row one cell per column and put quotes around a value "
+                f"{name}, line {line}: {quoted(layout.delimiter.join(row))} has {len(row)} cell(s), but the header "
+                f"on line {layout.line} has {named}. Give every row one cell per column and put quotes around a value "
                 f"that holds {layout.delimiter!r}, or name another --delimiter."
             )
         yield line, row

@@ -1,6 +1,7 @@
 """From bytes to text: which encoding a file is in."""
 
 import codecs
+import io
 import re
 from itertools import islice
 
@@ -14,6 +15,8 @@ _BYTE_ORDER_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+
+_UTF8_LETTER = re.compile(rb"[A-Za-z]\xc3[\x80-\xbf]|\xc3[\x80-\xbf][a-z]")  # an accented letter inside a word
 
 # Nearly any bytes decode as cp1252, but another code page's text comes out as words that no Western language spells.
 _WESTERN_ALPHABETS = ("àâæçéèêëîïôœùûüÿ", "äöüßé", "áéíñóúüºª", "áàâãçéêíóôõúºª", "àçèéìíïòóùú", "åäæéöø")
@@ -38,12 +41,14 @@ def detect_encoding(head: bytes, name: str, declared: str | None = None) -> str:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 8:  # digits and delimiters have one zero byte in UTF-16
         return "utf-16-be" if even > odd else "utf-16-le"
-    if 0 in start:
+    if len(re.findall(rb"[\x00-\x08]", start)) > 4 + len(start) / 100:
         raise InputError(f"{name} is not text. Save the table as CSV, TSV, JSON Lines, Parquet or xlsx.")
     try:
         if not head.isascii():
             codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
+        if _UTF8_LETTER.search(head):
+            return "utf-8"  # with a damaged or foreign part, which decoding will point at
         _require_western(head.decode("cp1252", errors="replace"), name)
         return "cp1252"
     return "utf-8"
@@ -59,18 +64,18 @@ def to_utf8(data: bytes, name: str, declared: str | None = None) -> bytes:
             before = data[: getattr(error, "start", 0)].decode("latin-1" if encoding == "utf-8" else encoding, "ignore")
             raise InputError(
                 f"{name}, line {_last_line(before)}: the text is not valid {encoding}. "
-                "Name the file's encoding with --encoding, or save it as UTF-8."
+                "Retype that line, or if the whole file is in another encoding, name it with --encoding."
             ) from None
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if (zero := data.find(b"\0")) >= 0:
         line = data.count(b"\n", 0, zero) + 1
-        raise InputError(f"{name}, line {line}: found a zero byte. The file is damaged, or needs --encoding utf-16.")
+        raise InputError(f"{name}, line {line}: found a zero byte. Remove it, or name the right --encoding.")
     return data
 
 
 def _require_western(text: str, name: str) -> None:
-    lines = ((number, line) for number, line in enumerate(text.splitlines(), 1) if not line.isascii())
+    lines = ((number, line) for number, line in enumerate(io.StringIO(text, newline=None), 1) if not line.isascii())
     seen: set[str] = set()
     for number, line in islice(lines, _LINES_JUDGED):
         for word in _WORD.findall(line):

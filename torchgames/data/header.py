@@ -10,14 +10,13 @@ from dataclasses import dataclass
 from itertools import islice
 from statistics import multimode
 
-from torchgames.data.formulas import unescape
 from torchgames.data.table_format import TableFormat, check_size, listed, quoted
 from torchgames.errors import InputError
 
 NAME_COLUMNS = ("period", "firm", "market")
 LEADING_ROWS = 200  # the header is looked for among these
 _USUAL = re.compile(r"period|firm|market|quantity|price|signal|(firm_|market_)?capacity|(signal|cost|feature)_.*")
-_PADDING = re.compile(r"^[\s\ufeff\u200b]+|(?<![\s\ufeff\u200b])[\s\ufeff\u200b]+$")
+_LOOKALIKES = str.maketrans("\xa0\u2009\u202f", "   ", "\0\u200b\ufeff")  # odd spaces, and what does not show at all
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t ]*\r?\n', re.IGNORECASE)
 
 
@@ -31,8 +30,8 @@ class Layout:
 
 
 def clean(text: str) -> str:
-    """A name without padding or formula escape, its accents composed so that equal names compare equal."""
-    return unicodedata.normalize("NFC", _PADDING.sub("", unescape(_PADDING.sub("", text))))
+    """A name without padding, spelled so that names that look equal are equal."""
+    return unicodedata.normalize("NFC", text.translate(_LOOKALIKES).strip())
 
 
 def is_usual(column: str) -> bool:

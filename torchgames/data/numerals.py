@@ -38,7 +38,7 @@ def parse_numbers(cells: pa.Array, decimal: str = ".") -> tuple[np.ndarray, np.n
 def decimal_mark(cells: pa.Array) -> str | None:
     """The decimal mark of the first cell that can be read in only one way, such as 0,5 or 1,234,567."""
     for part in (cells[:_GLANCE], cells[_GLANCE:]):
-        part = _marked(part)
+        part = _tidy(part.filter(_has_mark(part)))
         point, comma = (_matches(part, _number_pattern(mark)) for mark in ".,")
         if (telling := np.flatnonzero(point != comma)).size:
             return "." if point[telling[0]] else ","
@@ -47,7 +47,9 @@ def decimal_mark(cells: pa.Array) -> str | None:
 
 def ambiguous(cells: pa.Array) -> np.ndarray:
     """A mask of the cells, such as 1,234, whose value depends on the decimal mark."""
-    return _matches(_tidy(cells), _EITHER_WAY)
+    marked = _has_mark(cells)
+    marked[marked] = _matches(_tidy(cells.filter(marked)), _EITHER_WAY)
+    return marked
 
 
 def _number_pattern(decimal: str) -> str:
@@ -61,8 +63,10 @@ def _other(decimal: str) -> str:
     return "," if decimal == "." else "."
 
 
-def _marked(cells: pa.Array) -> pa.Array:
-    return _tidy(cells.filter(pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ","))))
+def _has_mark(cells: pa.Array) -> np.ndarray:
+    """A cheap test that spares a column of whole numbers the patterns."""
+    marked = pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ","))
+    return marked.fill_null(False).to_numpy(zero_copy_only=False, writable=True)
 
 
 def _tidy(cells: pa.Array) -> pa.Array:

@@ -1,6 +1,7 @@
 """Tells a file's kind from its content, and reads it, or a DataFrame, into cells."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from torchgames.data.cells import Cells, Column, cell_text
+from torchgames.data.cells import TEXT, Cells, Column, cell_text
 from torchgames.data.delimited import read_delimited
 from torchgames.data.encoding import to_utf8
+from torchgames.data.formulas import unescape
 from torchgames.data.json_lines import read_json_lines
 from torchgames.data.table_format import MAX_BYTES, TableFormat, check_size
 from torchgames.data.workbook import read_workbook
@@ -35,14 +37,14 @@ def read_file(path: Path, format: TableFormat) -> Cells:
     if data.startswith(b"PAR1"):
         return _read_parquet(data, name)
     if data.startswith(b"PK\x03\x04"):
-        return read_workbook(data, name, format)
+        return _unescaped(read_workbook(data, name, format))
     for magic, problem in _UNSUPPORTED.items():
         if data.startswith(magic):
             raise InputError(f"{name} is {problem}.")
     data = to_utf8(data, name, format.encoding)
     if re.match(rb'\s*(\[\s*)?\{\s*"', data) or path.suffix.lower() in (".jsonl", ".ndjson"):
         return read_json_lines(data, name)
-    return read_delimited(data, name, format)
+    return _unescaped(read_delimited(data, name, format))
 
 
 def read_frame(frame: pd.DataFrame) -> Cells:
@@ -52,6 +54,18 @@ def read_frame(frame: pd.DataFrame) -> Cells:
         frame = frame.reset_index(levels)  # an index with a name, such as period, is a column
     columns = [Column.from_series(values) for _, values in frame.items()]
     return Cells(name, [cell_text(header) for header in frame.columns], columns, np.arange(len(frame)) + 1)
+
+
+def _unescaped(cells: Cells) -> Cells:
+    """Without the apostrophes that `write_table` puts before formulas."""
+
+    def restored(column: Column) -> Column:
+        if not pc.any(pc.starts_with(column.text, "'")).as_py():
+            return column
+        encoded = column.text.dictionary_encode()
+        return replace(column, text=pa.array(map(unescape, encoded.dictionary.to_pylist()), TEXT).take(encoded.indices))
+
+    return replace(cells, headers=list(map(unescape, cells.headers)), columns=list(map(restored, cells.columns)))
 
 
 def _read_parquet(data: bytes, name: str) -> Cells:
@@ -66,8 +80,7 @@ def _read_parquet(data: bytes, name: str) -> Cells:
         check_size(f"{name}, unpacked,", size=sum(map(_text_bytes, table.columns)))
         table.validate(full=True)
         if table.schema.pandas_metadata:  # only pandas can restore its periods and its index
-            cells = read_frame(table.to_pandas(integer_object_nulls=True))
-            return Cells(name, cells.headers, cells.columns, cells.positions)
+            return replace(read_frame(table.to_pandas(integer_object_nulls=True)), name=name)
         columns = [Column.from_arrow(column) for column in table.columns]
     except InputError:
         raise

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from torchgames.data.cells import Cells, Column
-from torchgames.data.header import NAME_COLUMNS, clean, normalise_headers
+from torchgames.data.header import NAME_COLUMNS, clean, is_usual, normalise_headers
 from torchgames.data.numerals import ambiguous, decimal_mark, parse_numbers
 from torchgames.data.reshape import drop_empty, melt
 from torchgames.data.sources import read_file, read_frame
@@ -19,11 +19,11 @@ from torchgames.errors import InputError
 __all__ = ["Table", "TableFormat", "read_table", "write_table"]
 
 _DETECT = TableFormat()
-_CODE = r"^\s*(\+|0\d|\d{16,}\s*$)"  # a phone number, a postcode or a long id, which a float would damage
+_CODE = r"^\s*((\+|0\d)[^.,]*|-?\d{16,}\s*)$"  # a phone number, a postcode or a long id, which a float would damage
 
 
 class Table:
-    """Columns under our names. Cells are judged only when asked for, so a column that nobody reads may hold anything."""
+    """Columns under our names. Cells are judged only when asked for, so an unused column may hold anything."""
 
     def __init__(self, cells: Cells, columns: list[str], decimal: str | None, rows: np.ndarray | None = None) -> None:
         self.name = cells.name
@@ -124,7 +124,7 @@ class Table:
 
     def _series(self, column: str) -> pd.Series:
         cells = self._column(column)
-        if column not in NAME_COLUMNS and not _holds_codes(cells):
+        if column not in NAME_COLUMNS and (is_usual(column) or not _holds_codes(cells)):
             try:
                 values = pd.Series(self.numbers(column))
             except InputError:
@@ -140,7 +140,7 @@ class Table:
 def read_table(
     source: str | PathLike[str] | pd.DataFrame | Table, format: TableFormat = _DETECT, *, action: str = "quantity"
 ) -> Table:
-    """Read a CSV, TSV, JSON Lines, Parquet or xlsx file, or a DataFrame. A wide table melts into `firm` and `action`."""
+    """Read a CSV, TSV, JSON Lines, Parquet or xlsx file, or a DataFrame. A wide one melts into `firm` and `action`."""
     if isinstance(source, Table):
         return source
     cells = read_frame(source) if isinstance(source, pd.DataFrame) else read_file(Path(source).expanduser(), format)
@@ -162,5 +162,4 @@ def read_table(
 
 
 def _holds_codes(cells: Column) -> bool:
-    codes = cells.text.filter(pc.match_substring_regex(cells.text, _CODE))
-    return bool(pc.any(pc.match_substring_regex(codes, r"^[^.,]*$")).as_py())
+    return bool(pc.any(pc.match_substring_regex(cells.text, _CODE)).as_py())

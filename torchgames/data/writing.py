@@ -81,22 +81,16 @@ def _escape_cell(text: str) -> str:
 
 
 def _map_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
-    """Apply `change` to the headers and to each distinct piece of text."""
+    """Apply `change` to the headers and to every cell of text."""
 
     def changed(value: Any) -> Any:
         return change(value) if isinstance(value, str) else value
 
     result = frame.copy(deep=False)
     for header, values in frame.items():
-        if values.dtype.kind in "OU":
-            edits = {value: change(value) for value in set(filter(_is_text, values.tolist()))}
-            if any(old != new for old, new in edits.items()):
-                result[header] = values.astype(object).map(changed)
+        if values.dtype.kind in "OU" and any(change(text) != text for text in values.astype("str").dropna().unique()):
+            result[header] = values.astype(object).map(changed)
     return result.rename(columns=changed)
-
-
-def _is_text(value: Any) -> bool:
-    return isinstance(value, str)
 
 
 _WRITERS: dict[str, Callable[[pd.DataFrame, Path], None]] = {
