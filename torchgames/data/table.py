@@ -16,7 +16,7 @@ from torchgames.data.table_format import TableFormat, listed, quoted
 from torchgames.data.writing import write_table
 from torchgames.errors import InputError
 
-__all__ = ["Table", "TableFormat", "read_table", "write_table"]
+__all__ = ["Source", "Table", "TableFormat", "read_table", "write_table"]
 
 _DETECT = TableFormat()
 _CODE = r"^\s*((\+|0\d)[^.,]*|-?\d{16,}\s*)$"  # a phone number, a postcode or a long id, which a float would damage
@@ -137,9 +137,10 @@ class Table:
         return pd.Series(names[codes], dtype="str")
 
 
-def read_table(
-    source: str | PathLike[str] | pd.DataFrame | Table, format: TableFormat = _DETECT, *, action: str = "quantity"
-) -> Table:
+Source = str | PathLike[str] | pd.DataFrame | Table
+
+
+def read_table(source: Source, format: TableFormat = _DETECT, *, action: str = "quantity") -> Table:
     """Read a CSV, TSV, JSON Lines, Parquet or xlsx file, or a DataFrame. A wide one melts into `firm` and `action`."""
     if isinstance(source, Table):
         return source

@@ -1,0 +1,111 @@
+"""Observations as tensors, and the datasets that feed them to a DataLoader."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset, get_worker_info
+
+from torchgames.errors import InputError
+
+Context = Mapping[str, Tensor]
+
+
+class Batch(NamedTuple):
+    """Observations that share their leading dimensions, usually [periods] or [games, periods].
+
+    Attributes:
+        context: what the players knew, by name. Each game documents the names it reads.
+        action: what they did, [..., actions]. NaN means not observed.
+        outcomes: what else was measured, such as prices, by the names of `Game.outcomes`. NaN as above.
+    """
+
+    context: Context
+    action: Tensor
+    outcomes: Mapping[str, Tensor] = {}
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Batch:
+        """Apply `function` to every tensor."""
+        return Batch.combine([self], lambda tensors: function(tensors[0]))
+
+    def take(self, index: int | slice | Tensor | tuple[slice | Tensor, ...]) -> Batch:
+        """Index the leading dimensions."""
+        return self.map(lambda tensor: tensor[index])
+
+    def like(self, other: Tensor) -> Batch:
+        """Move to the dtype and device of `other`."""
+        return self.map(lambda tensor: tensor.to(other if tensor.is_floating_point() else other.device))
+
+    @staticmethod
+    def combine(batches: Sequence[Batch], join: Callable[[list[Tensor]], Tensor] = torch.cat) -> Batch:
+        """Join batches: end to end by default, or side by side with `torch.stack`."""
+        return Batch(
+            {name: join([batch.context[name] for batch in batches]) for name in batches[0].context},
+            join([batch.action for batch in batches]),
+            {name: join([batch.outcomes[name] for batch in batches]) for name in batches[0].outcomes},
+        )
+
+
+class Observations(Dataset[Batch]):
+    """A dataset with one item per period. `Game.read` makes one from a table; this makes one from tensors.
+
+    Args:
+        context: tensors of shape [periods, ...].
+        action: [periods, actions], NaN where not observed.
+        outcomes: tensors of shape [periods, ...].
+        periods: a label for each period; "1", "2", ... by default.
+        rows: for data from a table, the (period, action) index of each of its rows, [2, rows].
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        action: Tensor,
+        outcomes: Mapping[str, Tensor] | None = None,
+        *,
+        periods: Sequence[str] | None = None,
+        rows: Tensor | None = None,
+    ) -> None:
+        if action.ndim != 2:
+            raise InputError(f"action must have the shape [periods, actions], not {list(action.shape)}")
+        self.batch = Batch(dict(context), action, dict(outcomes or {}))
+        self.periods = [str(number + 1) for number in range(len(action))] if periods is None else list(periods)
+        self.rows = rows
+        for name, values in {**context, **self.batch.outcomes, "periods": self.periods}.items():
+            if len(values) != len(action):
+                raise InputError(f"'{name}' covers {len(values)} periods, but action covers {len(action)}")
+
+    def __len__(self) -> int:
+        return len(self.periods)
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.batch.take(index)
+
+    def split(self, count: int) -> tuple[Observations, Observations]:
+        """The first `count` periods, and the rest."""
+        first, rest = (
+            Observations(*self.batch.take(part), periods=self.periods[part])
+            for part in (slice(count), slice(count, None))
+        )
+        return first, rest
+
+
+class ObservationStream(IterableDataset[Batch]):
+    """An iterable dataset over chunks of periods, which may never end. DataLoader workers take turns on the periods.
+
+    Args:
+        source: one `Observations`, or a function that returns an iterable of them, called once per pass and worker.
+    """
+
+    def __init__(self, source: Observations | Callable[[], Iterable[Observations]]) -> None:
+        self.source = source
+
+    def __iter__(self) -> Iterator[Batch]:
+        chunks = [self.source] if isinstance(self.source, Observations) else self.source()
+        periods = (chunk[index] for chunk in chunks for index in range(len(chunk)))
+        worker = get_worker_info()
+        return periods if worker is None else islice(periods, worker.id, None, worker.num_workers)

@@ -1,0 +1,115 @@
+"""Shrinkage: each coefficient is drawn toward the level of its block, by a heavy-tailed prior.
+
+In units of the game's `spread`, a coefficient's deviation is
+
+    positive:  log(p / centre) − scale − (level_b − log mean_b exp(level_b))
+    signed:    p exp(−scale) − centre − spread · level_b
+
+The levels of the positive blocks only trade off against each other. Otherwise the prior could be satisfied by
+flattening every utility, which is the collapse of the plain simplex in another form.
+"""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgames.estimators.restrictions import Freedom
+from torchgames.games.base import Game
+from torchgames.solvers.jacobian import sum_by
+
+ScaleSource = Literal["none", "outcomes", "restrictions"]
+
+TAILS = 4.0  # degrees of freedom
+POSITIVE_LEVEL, SIGNED_LEVEL = 0.7, 30.0  # prior deviations of the blocks' levels
+FREE_SCALE, PINNED_SCALE = 3.0, 1e-4
+
+
+class Point(NamedTuple):
+    """The unknowns: the coefficients, and what they share (a level per block, then the log of the scale)."""
+
+    coefficients: Tensor
+    shared: Tensor
+
+
+class Pull(NamedTuple):
+    """The prior near a point, as least squares: Σ precision (deviation + own · dp + shared · dh)² / 2."""
+
+    deviation: Tensor
+    precision: Tensor
+    own: Tensor
+    shared: Tensor
+
+
+class Prior:
+    """The prior on a game's coefficients. `scale_source` is what, if anything, can tell the unit of utility."""
+
+    def __init__(self, game: Game, freedom: Freedom, scale_source: ScaleSource) -> None:
+        self.freedom, self.scale_source, self.positive = freedom, scale_source, game.positive
+        self.centre, self.spread = freedom.average(game.centre), freedom.average(game.spread)
+        self.free = (~freedom.fixed).to(self.centre)
+        self.share = self.free / freedom.leader.bincount()[freedom.leader]  # a tied group counts once
+        self.block = game.per_coefficient(range(len(game.blocks)), torch.long).to(game.positive.device)
+        self.membership = torch.nn.functional.one_hot(self.block).to(self.centre)
+        self.positive_block = torch.tensor([block.positive for block in game.blocks], device=self.block.device)
+        scale = PINNED_SCALE if scale_source == "none" else FREE_SCALE
+        deviations = [POSITIVE_LEVEL if block.positive else SIGNED_LEVEL for block in game.blocks]
+        self.shared_precision = self.centre.new_tensor([*deviations, scale]) ** -2
+        self.width = torch.ones_like(self.centre)
+
+    def locate(self, coefficients: Tensor) -> Point:
+        """A starting point that predicts about as `coefficients` do, and respects ties and fixed values."""
+        coefficients = torch.where(self.positive, coefficients.maximum(1e-3 * self.centre), coefficients)
+        if self.scale_source == "restrictions":
+            known = self.freedom.fixed & (self.freedom.lower != 0)
+            guess = coefficients[known].abs().sum()
+            coefficients = coefficients * (self.freedom.lower[known].abs().sum() / guess if guess > 0 else 1)
+        levels = self._block_mean(torch.where(self.positive, coefficients / self.centre, 1).log())
+        scale = levels[self.positive_block].exp().mean().log()
+        levels = (levels - scale) * self.positive_block
+        if self.scale_source == "none":
+            coefficients, scale = coefficients / scale.exp(), 0 * scale
+        coefficients = torch.where(self.freedom.fixed, self.freedom.lower, self.freedom.average(coefficients))
+        offsets = self._block_mean(self.deviation(Point(coefficients, torch.cat([levels, scale[None]]))))
+        return Point(coefficients, torch.cat([levels + offsets * ~self.positive_block, scale[None]]))
+
+    def deviation(self, point: Point) -> Tensor:
+        levels, scale = point.shared[:-1], point.shared[-1]
+        common = levels[self.positive_block].exp().mean().log()
+        positive = ((point.coefficients / self.centre).log() + (common - scale) - levels[self.block]) / self.spread
+        signed = (point.coefficients / self._signed_unit(point) - self.centre) / self.spread - levels[self.block]
+        return torch.where(self.positive, positive, signed).masked_fill_(self.free == 0, 0.0)
+
+    def penalty(self, point: Point) -> Tensor:
+        tails = (self.deviation(point).square() / (TAILS * self.width)).log1p()
+        return ((TAILS + 1) * self.share @ tails + self.shared_precision @ point.shared.square()) / 2
+
+    def pull(self, point: Point) -> Pull:
+        """Linearise at `point`. A block whose coefficients scatter more than its spread allows is first widened."""
+        deviation = self.deviation(point)
+        squares = deviation.square()
+        self.width = self._block_mean(squares * (TAILS + 1) / (TAILS + squares / self.width)).clamp(min=1)[self.block]
+        precision = self.share * (TAILS + 1) / (TAILS * self.width + squares)
+        unit = torch.where(self.positive, point.coefficients, self._signed_unit(point))
+        own = (1 / (unit * self.spread)).masked_fill_(self.free == 0, 0.0)
+        shares = point.shared[:-1].masked_fill(~self.positive_block, -torch.inf).softmax(0)
+        by_level = torch.where(self.positive[:, None], (shares - self.membership) / self.spread[:, None], -self.membership)
+        by_scale = -own * point.coefficients * (self.positive | (self.scale_source == "restrictions"))
+        return Pull(deviation, precision, own, torch.cat([by_level, by_scale[:, None]], 1))
+
+    def advance(self, point: Point, step: Point) -> Point:
+        """Move along a straight line, as what the data leave open is a straight line, but keep signs."""
+        fall = (step.coefficients / point.coefficients).nan_to_num()
+        braked = point.coefficients * (2 * fall + 1).clamp(min=-2).exp() / 2
+        coefficients = torch.where(self.positive & (fall < -0.5), braked, point.coefficients + step.coefficients)
+        return Point(coefficients, point.shared + step.shared)
+
+    def _signed_unit(self, point: Point) -> Tensor:
+        """Outcomes put the centre in the user's units already; known values do not."""
+        return (point.shared[-1] * (self.scale_source == "restrictions")).exp()
+
+    def _block_mean(self, values: Tensor) -> Tensor:
+        count = len(self.positive_block)
+        return sum_by(values * self.share, self.block, count) / sum_by(self.share, self.block, count).clamp(min=1)

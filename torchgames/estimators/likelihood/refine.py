@@ -1,0 +1,174 @@
+"""Damped Gauss-Newton on the likelihood of observed play around the model's equilibrium."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch
+from torchgames.errors import SolverError
+from torchgames.estimators.likelihood.noise import Misfit, Responses, period_factors, response_levels
+from torchgames.estimators.likelihood.prior import Point, Prior, Pull
+from torchgames.estimators.likelihood.system import NormalEquations
+from torchgames.estimators.shards import Shard
+from torchgames.games.base import Game
+
+MAX_ITERATIONS = 100
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-9, 1e3
+TOLERANCE = 1e-3  # nats per coefficient: far less than the data can tell apart
+
+
+class Evidence(NamedTuple):
+    """What some periods say, condensed: their loss is about d · gram · d / 2 − score · d, with d = p − origin.
+
+    Attributes:
+        squares, counts: for each response, the sum of its squared residuals and their number.
+    """
+
+    origin: Tensor
+    gram: Tensor
+    score: Tensor
+    squares: Tensor
+    counts: Tensor
+
+    def score_at(self, coefficients: Tensor) -> Tensor:
+        return self.score - self.gram @ (coefficients - self.origin)
+
+    def loss_at(self, coefficients: Tensor) -> Tensor:
+        return (self.origin - coefficients) @ (self.score + self.score_at(coefficients)) / 2
+
+
+@dataclass
+class Progress:
+    """How a refinement ended."""
+
+    iterations: int = 0
+    converged: bool = False
+
+
+class Refinement:
+    """One likelihood problem and the state of its solution.
+
+    Args:
+        batch: all the periods, in float64. A process works on its `shard` of them.
+        earlier: the evidence of periods that are no longer at hand.
+    """
+
+    def __init__(
+        self, game: Game, batch: Batch, prior: Prior, point: Point, earlier: Evidence | None = None, shard: Shard = Shard()
+    ) -> None:
+        self.game, self.prior, self.earlier, self.shard = game, prior, earlier, shard
+        sizes = [game.action_scale, *(_typical_size(values) for values in batch.outcomes.values())]
+        self.size, self.periods = torch.stack(sizes), len(batch.action)
+        self.batch = batch = shard.of(batch)
+        feasible = game.feasible_set(batch.context)
+        unbounded = [torch.full_like(values, torch.inf) for values in batch.outcomes.values()]
+        self.responses = Responses(
+            torch.cat([batch.action, *batch.outcomes.values()], -1),
+            torch.cat([feasible.lower.expand_as(batch.action), *(-bound for bound in unbounded)], -1),
+            torch.cat([feasible.upper.expand_as(batch.action), *unbounded], -1),
+        )
+        self.counts = shard.sum(self.responses.interior.sum(0))
+        self.squares = torch.zeros_like(self.counts)
+        self.point, self.predicted = point, self._predict(point)
+        self.factor = torch.ones_like(batch.action[:, :1])
+        self.level = self.size.flatten() if earlier is None else self._levels(earlier.squares, earlier.counts)
+        self.damping = FIRST_DAMPING
+        self.progress = Progress()
+
+    def run(self, iterations: int = MAX_ITERATIONS, on_step: Callable[[], None] | None = None) -> None:
+        """Alternate between the noise levels and the coefficients, until a step gains next to nothing."""
+        self.progress.converged = False
+        self.update_noise()
+        for _ in range(iterations):
+            self.update_noise()
+            gain = self._step()
+            self.progress.iterations += 1
+            if on_step:
+                on_step()
+            if gain < TOLERANCE * len(self.point.coefficients):
+                self.progress.converged = True
+                return
+
+    def update_noise(self) -> None:
+        squares = self.misfit().square * self.factor.square()
+        self.factor = period_factors(squares, self.responses.interior)
+        self.squares = self.shard.sum((squares / self.factor.square()).sum(0)) * self.level.square()
+        squares, counts = self.squares, self.counts
+        if self.earlier is not None:
+            squares, counts = squares + self.earlier.squares, counts + self.earlier.counts
+        self.level = self._levels(squares, counts)
+
+    def misfit(self, predicted: Tensor | None = None) -> Misfit:
+        return self.responses.misfit(self.predicted if predicted is None else predicted, self.level * self.factor)
+
+    def linearise(self) -> tuple[Evidence, Tensor, Tensor]:
+        """All the evidence at the current point; and this process's scores [periods, coefficients] and loss."""
+        coefficients, misfit = self.point.coefficients, self.misfit()
+        action = self.predicted[:, : self.batch.action.shape[-1]]
+        jacobian = self.game.jacobian(coefficients, action, self.batch.context, list(self.batch.outcomes))
+        scores = jacobian.scores(misfit.score)
+        gram, score = self.shard.sum(jacobian.gram(misfit.weight)), self.shard.sum(scores.sum(0))
+        squares, counts = self.squares, self.counts
+        if (earlier := self.earlier) is not None:
+            gram, score = gram + earlier.gram, score + earlier.score_at(coefficients)
+            squares, counts = squares + earlier.squares, counts + earlier.counts
+        return Evidence(coefficients, gram, score, squares, counts), scores, misfit.loss.sum()
+
+    def descent_direction(self, evidence: Evidence, pull: Pull) -> Point:
+        """The negative gradient of the whole objective, as one row."""
+        force = pull.precision * pull.deviation
+        shared = -force @ pull.shared - self.prior.shared_precision * self.point.shared
+        return Point((evidence.score - force * pull.own)[None], shared[None])
+
+    def _step(self) -> float:
+        """Take one step that lowers the objective, and return by how much: zero if no damping finds one."""
+        evidence, _, loss = self.linearise()
+        pull = self.prior.pull(self.point)
+        before, direction = self._objective(self.point, loss), self.descent_direction(evidence, pull)
+        if not before.isfinite():
+            raise SolverError("the likelihood is not finite")
+        while self.damping < MOST_DAMPING:
+            try:
+                step = NormalEquations(evidence.gram, self.prior, pull, self.damping).solve(direction)
+                point = self.prior.advance(self.point, Point(step.coefficients[0], step.shared[0]))
+                predicted = self._predict(point)
+                loss = self.misfit(predicted).loss.sum()
+            except SolverError:  # a step too far, like any other that fails to help
+                point, loss = self.point, loss.new_tensor(torch.inf)
+            gain = float(before - self._objective(point, loss))
+            if gain > 0:
+                self.point, self.predicted = point, predicted
+                self.damping = max(self.damping / 10, LEAST_DAMPING)
+                return gain
+            self.damping = max(10 * self.damping, FIRST_DAMPING / 10)
+        self.damping = FIRST_DAMPING
+        return 0.0
+
+    def _objective(self, point: Point, loss: Tensor) -> Tensor:
+        total = self.shard.sum(loss) + self.prior.penalty(point)
+        return total if self.earlier is None else total + self.earlier.loss_at(point.coefficients)
+
+    def _predict(self, point: Point) -> Tensor:
+        action = self.game.equilibrium(point.coefficients, self.batch.context).action
+        if not self.batch.outcomes:
+            return action
+        outcomes = self.game.outcomes(point.coefficients, action, self.batch.context)
+        return torch.cat([action, *(outcomes[name] for name in self.batch.outcomes)], -1)
+
+    def _levels(self, squares: Tensor, counts: Tensor) -> Tensor:
+        # Fitting shrinks residuals by about one observation's worth per coefficient that the data determine.
+        total = counts.sum()
+        inflation = total.clamp(min=1) / (total - len(self.game.centre) / 2).maximum(total / 4).clamp(min=1)
+        return response_levels(inflation * squares.view_as(self.size), counts.view_as(self.size), self.size).flatten()
+
+
+def _typical_size(values: Tensor) -> Tensor:
+    """For an outcome [periods, actions], each column's usual distance from its median."""
+    distance = (values - values.nanmedian(0).values).abs().nanmean(0).nan_to_num()
+    fallback = distance.max() if distance.any() else values.abs().nanmean().clamp(min=1e-300)
+    return torch.where(distance > 0, distance, fallback)

@@ -1,0 +1,112 @@
+"""What users know about coefficients beforehand: values, bounds and ties."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgames.errors import InputError
+from torchgames.games.base import Block, Game
+from torchgames.solvers.jacobian import sum_by
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """Fix, bound or tie some coefficients.
+
+    Attributes:
+        parameter: the block, such as "cost".
+        where: which of its coefficients, by label, such as {"firm": "A"}. All by default.
+        value: fix them at this value.
+        lower, upper: keep them within these bounds.
+        tie: make equal those that share this label, such as "market"; "all" leaves one value.
+    """
+
+    parameter: str
+    where: Mapping[str, str] = field(default_factory=dict)
+    value: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    tie: str | None = None
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """Restrictions as tensors of shape [coefficients].
+
+    Attributes:
+        leader: the first coefficient of those that each one is tied to.
+        lower, upper: the bounds, which are equal where a coefficient is fixed.
+    """
+
+    leader: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    @classmethod
+    def of(cls, game: Game, restrictions: Sequence[Restriction] = ()) -> Freedom:
+        leader = torch.arange(len(game.centre), device=game.centre.device)
+        lower, upper = torch.full_like(game.centre, -torch.inf), torch.full_like(game.centre, torch.inf)
+        blocks, positions = {block.name: block for block in game.blocks}, game.split(leader.clone())
+        for rule in restrictions:
+            if rule.parameter not in blocks:
+                raise InputError(f"unknown parameter '{rule.parameter}' to restrict; the game has {', '.join(blocks)}")
+            labels = _select(blocks[rule.parameter], rule)
+            chosen = positions[rule.parameter][labels.index.tolist()]
+            lower[chosen] = lower[chosen].clamp(min=max(_given(-torch.inf, rule.lower, rule.value)))
+            upper[chosen] = upper[chosen].clamp(max=min(_given(torch.inf, rule.upper, rule.value)))
+            if rule.tie is not None:
+                leader = _tie(leader, chosen, torch.tensor(pd.factorize(labels[rule.tie])[0]).to(chosen))
+        lower = lower.scatter_reduce(0, leader, lower, "amax")[leader]
+        upper = upper.scatter_reduce(0, leader, upper, "amin")[leader]
+        for name, impossible in game.split((lower > upper) | (game.positive & (upper < 0))).items():
+            if impossible.any():
+                raise InputError(f"the restrictions on '{name}' contradict each other, or the sign that it must have")
+        return cls(leader, lower, upper)
+
+    @property
+    def fixed(self) -> Tensor:
+        return self.lower == self.upper
+
+    def holding(self, held: Tensor, values: Tensor) -> Freedom:
+        """The same, with the coefficients in `held` fixed at `values`."""
+        return replace(self, lower=torch.where(held, values, self.lower), upper=torch.where(held, values, self.upper))
+
+    def average(self, values: Tensor) -> Tensor:
+        """Replace tied entries by their mean."""
+        return (sum_by(values, self.leader, len(values)) / self.leader.bincount(minlength=len(values)))[self.leader]
+
+
+def _given(*values: float | None) -> list[float]:
+    return [value for value in values if value is not None]
+
+
+def _select(block: Block, rule: Restriction) -> pd.DataFrame:
+    numbers = _given(rule.value, rule.lower, rule.upper)
+    if (not numbers and rule.tie is None) or pd.isna(numbers).any() or rule.value in (torch.inf, -torch.inf):
+        raise InputError(f"the restriction on '{block.name}' needs a finite value, a bound or a tie")
+    labels = pd.DataFrame({**block.labels, "all": [""] * block.size})
+    for label in [*rule.where, rule.tie or "all"]:
+        if label not in labels:
+            raise InputError(f"'{block.name}' has no label '{label}'; it has {', '.join(labels.columns)}")
+    for label, name in rule.where.items():
+        labels = labels[labels[label] == str(name)]
+        if labels.empty:
+            raise InputError(f"no '{block.name}' belongs to {label} '{name}' (restriction on {dict(rule.where)})")
+    return labels
+
+
+def _tie(leader: Tensor, chosen: Tensor, group: Tensor) -> Tensor:
+    """Merge new groups with earlier ties, by passing the smallest index along until nothing changes."""
+    earlier = leader
+    while True:
+        merged = leader.clone()
+        merged[chosen] = chosen.scatter_reduce(0, group, leader[chosen], "amin", include_self=False)[group]
+        merged = merged.scatter_reduce(0, earlier, merged, "amin")[earlier]
+        if torch.equal(merged, leader):
+            return leader
+        leader = merged

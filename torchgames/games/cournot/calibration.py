@@ -1,0 +1,164 @@
+"""Rough moments of the data, which put a Cournot game's reference values in the data's own units.
+
+The unit of money is a typical firm's markup, (slope + quadratic cost) · quantity, until prices say what that is.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch
+from torchgames.errors import InputError
+
+if TYPE_CHECKING:
+    from torchgames.games.cournot.game import Cournot
+
+SPREAD = 0.3  # like firms and like markets are taken to differ by this much, until the data say otherwise
+SLOPE_SHARE = 1 / 3  # of the markup; it splits a firm's own curvature, 2 slope + quadratic cost, in half
+ALIKE = math.log(2)  # sizes within this factor of the median count as the same
+STEADY = 0.1  # a link that holds steady counts as if it varied by this share of its size
+RESPONSIVE = 0.25  # the share of periods off its bounds that a link needs, relative to the most responsive one
+
+
+def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, Tensor]:
+    """New values for the game's buffers. Shifters are centred, unless that would redefine a block in `keep`."""
+    batch = batch.like(game.centre).map(lambda tensor: tensor.flatten(0, batch.action.ndim - 2))
+    capacity, market = batch.context["capacity"], game.market
+    present = (capacity > 0).to(capacity)
+    seen = present * ~batch.action.isnan()
+    quantity = _without_outliers(game, batch.action.nan_to_num())
+    if not quantity.any():
+        raise InputError("no positive quantity is observed, so there is nothing to learn from")
+    mean = _mean(quantity, seen)
+    quantity = torch.where(seen > 0, quantity, mean * present)
+    active = (game.per_market(present) > 0).to(present)
+
+    size = _mean(quantity.square(), seen * (quantity > 0)).sqrt()
+    market_size, market_doubt = _alike(_ratio(game.per_market(size.square()), game.per_market(size)))
+    size = torch.where(size > 0, size, market_size[market])
+    firm_size, firm_doubt = _alike(size.new_zeros(len(game.players)).scatter_reduce(0, game.owner, size, "amax"))
+    supply, firms = game.per_market(quantity), game.per_market(present).sum(0) / active.sum(0).clamp(min=1)
+
+    money, price = _market_prices(game, batch, supply, active)
+    slope = (SLOPE_SHARE * money / market_size)[market]
+    quadratic_cost = (1 - SLOPE_SHARE) * game.per_player(money[market]) / game.owner.bincount() / firm_size
+    stiffness = slope + quadratic_cost[game.owner]
+    depression = SLOPE_SHARE * money / market_size * _mean(supply, active)
+    markup = game.per_market(stiffness * mean) / game.market.bincount()
+    centre = {"intercept": price + depression, "slope": slope, "cost": (price - markup)[market]}
+    spread = {"intercept": SPREAD * (money + depression), "slope": market_doubt[market], "cost": SPREAD * money[market]}
+    centre["quadratic_cost"], spread["quadratic_cost"] = quadratic_cost, firm_doubt
+
+    # What a shift in demand must be to add one unit to a market's supply, with every firm responding.
+    resistance = (1 + game.per_market(slope / stiffness)) / game.per_market(1 / stiffness)
+    origins = {"signal_origin": game.signal_origin, "cost_origin": game.cost_origin}
+    if game.signals:
+        signal = game.per_market(batch.context["signal"].mT * present[:, None]).mT
+        signal = signal / game.per_market(present).clamp(min=1)[..., None]
+        origin, deviation, effect = _regress(resistance * supply, signal, active)
+        origins["signal_origin"] = origin * ("intercept" not in keep)
+        for name, scale, estimate in zip(game.signals, deviation.T, effect.T, strict=True):
+            unit = money / _alike(scale)[0]
+            typical, scatter = _pooled((estimate / unit)[(scale > 0) & (firms > 0)])
+            centre[name], spread[name] = typical * unit * (scale > 0), scatter * unit
+    if game.cost_shifters:
+        origin, deviation, _ = _regress(quantity, batch.context["cost"], present)
+        origins["cost_origin"] = origin * ("cost" not in keep)
+        for name, scale in zip(game.cost_shifters, deviation.T, strict=True):
+            centre[name], spread[name] = 0 * scale, SPREAD * money[market] / _alike(scale)[0]
+
+    # A link that seldom leaves its bounds says little about curvature, so it gets none of the fixed mass to soak up.
+    interior = _mean((quantity > 0) & (quantity < capacity), seen)
+    evidence = (_deviation(quantity, seen).square() + (STEADY * size).square()) * (interior >= RESPONSIVE * interior.max())
+    weight = dict.fromkeys(centre, 0.0) | {
+        "slope": 2 * slope * evidence,
+        "quadratic_cost": quadratic_cost * game.per_player(evidence),
+    }
+    values = {"centre": game.join(centre), "spread": game.join(spread), "weight": game.join(weight)}
+    return values | origins | {"action_scale": _alike(size)[0], "typical_action": mean}
+
+
+def in_money(game: Cournot, coefficients: Tensor, batch: Batch) -> Tensor:
+    """Play fixes coefficients up to one factor, and one shift of intercept and costs per market. Prices fix those."""
+    observed = batch.outcomes["price"]
+    known = (~observed.isnan()).to(observed)
+    observed = observed.nan_to_num()
+    fitted = game.outcomes(coefficients, game.equilibrium(coefficients, batch.context).action, batch.context)["price"]
+    count = game.per_market(known.sum(0))
+    observed_mean, fitted_mean = (_ratio(game.per_market((x * known).sum(0)), count) for x in (observed, fitted))
+    variation = (fitted - fitted_mean[game.market]) * known
+    factor = _ratio((variation * (observed - observed_mean[game.market])).sum(), variation.square().sum())
+    factor = factor if factor > 0 else torch.ones_like(factor)  # prices that do not move with the fit give no scale
+    shift = observed_mean - factor * fitted_mean
+    blocks = game.split(factor * coefficients)
+    return game.join(blocks | {"intercept": blocks["intercept"] + shift, "cost": blocks["cost"] + shift[game.market]})
+
+
+def _market_prices(game: Cournot, batch: Batch, supply: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    """Each market's typical markup and mean price. A markup moves in proportion to supply, and the price with it."""
+    if "price" not in batch.outcomes:
+        return torch.ones_like(supply[0]), 2 * torch.ones_like(supply[0])
+    known = (~batch.outcomes["price"].isnan()).to(supply)
+    price = _ratio(game.per_market(batch.outcomes["price"].nan_to_num()), game.per_market(known))
+    priced = (game.per_market(known) > 0).to(supply)
+    level = _mean(price, priced)
+    money = _ratio(_deviation(price, priced) * _mean(supply, active), _deviation(supply, active))
+    money = torch.where(money > 0, money.minimum(2 * level.abs()), level.abs() / 2)
+    return _alike(money)[0], torch.where(priced.any(0), level, level[priced.any(0)].median())
+
+
+def _regress(response: Tensor, shifters: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each column of `response` [periods, n], the shifters' means, deviations and effects, each [n, shifters]."""
+    weight = weight[..., None]
+    origin, deviation = _mean(shifters, weight), _deviation(shifters, weight)
+    standard = (_ratio(shifters - origin, deviation) * weight).transpose(0, 1)
+    ridge = torch.eye(shifters.shape[-1]).to(standard)  # worth one period; it settles duplicated shifters
+    effect = torch.linalg.solve(standard.mT @ standard + ridge, standard.mT @ response.T[..., None])
+    return origin, deviation, _ratio(effect[..., 0], deviation)
+
+
+def _pooled(estimates: Tensor) -> tuple[float, float]:
+    """The typical value of like effects, and a plausible distance from it."""
+    if not len(estimates):
+        return 0.0, SPREAD
+    typical = float(estimates.mean())
+    return typical, max(SPREAD * abs(typical), float(estimates.std(correction=0)), SPREAD / 3)
+
+
+def _alike(sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """Sizes with small differences from the median removed, and a relative spread that grows with what remains.
+
+    Small differences are mostly noise, and pooling them is what shrinkage gains from. Zeros become the median.
+    """
+    known = sizes > 0
+    median = sizes[known].median() if known.any() else sizes.new_ones(())
+    distance = torch.where(known, sizes / median, 1.0).log()
+    excess = distance.sign() * (distance.abs() - ALIKE).clamp(min=0)
+    excess = excess + excess.clamp(-ALIKE, ALIKE)
+    return median * excess.exp(), SPREAD + excess.abs().clamp(max=1)
+
+
+def _without_outliers(game: Cournot, quantity: Tensor) -> Tensor:
+    """Cap each link at a few times its whole market's usual supply: a rare run of a peaking plant is no outlier."""
+    typical = quantity.masked_fill(quantity <= 0, torch.nan).nanmedian(0).values.nan_to_num()
+    return quantity.clamp(min=0).minimum(3 * game.supply(typical))
+
+
+def _mean(values: Tensor, weight: Tensor) -> Tensor:
+    return _ratio((values * weight).sum(0), weight.sum(0))
+
+
+def _deviation(values: Tensor, weight: Tensor) -> Tensor:
+    """The weighted standard deviation over periods; exactly zero for a constant, whatever the rounding."""
+    mean = _mean(values, weight)
+    deviation = _mean((values - mean).square(), weight).sqrt()
+    return deviation * (deviation > 64 * torch.finfo(values.dtype).eps * mean.abs())
+
+
+def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    return torch.where(denominator > 0, numerator / denominator, 0.0)

@@ -1,0 +1,45 @@
+"""Why data may fail to pin a Cournot coefficient, and what would, in plain words."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchgames.data.batch import Batch
+
+if TYPE_CHECKING:
+    from torchgames.games.cournot.game import Cournot
+
+UNOBSERVED = "Its quantity is never observed; some observed quantities would pin it."
+IDLE = "It never produces, which only bounds its costs; periods of higher demand would pin it."
+FULL = "It always runs at capacity, which only bounds its costs; lower demand or more capacity would pin it."
+SHIFT = (
+    "Quantities reveal only the intercept minus the cost, so only cost differences within a market mean anything; "
+    "a price column, or one known cost per market, would pin it."
+)
+CURVATURE = (
+    "Quantities barely tell the demand slope from the quadratic cost; prices, cost shifters, or capacities that "
+    "bind and change would pin it."
+)
+SHIFTER = "The shifter varies too little apart from the others; independent variation in it would pin it."
+SCARCE = "The data say little about it; more periods, or more varied ones, would pin it."
+
+
+def reasons(game: Cournot, batch: Batch) -> list[str]:
+    """The likeliest reason for each coefficient. Whether one is needed is for the estimator to measure."""
+    capacity, quantity = batch.context["capacity"], batch.action
+    seen = (capacity > 0) & ~quantity.isnan()
+    priced = "price" in batch.outcomes
+    general = {"intercept": SCARCE if priced else SHIFT, "slope": SCARCE if priced else CURVATURE}
+    general |= {"cost": general["intercept"], "quadratic_cost": general["slope"]}
+    stuck = {FULL: seen & (quantity < capacity), IDLE: seen & (quantity > 0), UNOBSERVED: seen}
+    found: list[str] = []
+    for block in game.blocks:
+        reason = np.full(block.size, general.get(block.name, SHIFTER), dtype=object)
+        if "firm" in block.labels:
+            for text, evidence in stuck.items():
+                count = evidence.sum(0) if "market" in block.labels else game.per_player(evidence.sum(0))
+                reason[(count == 0).cpu().numpy()] = text
+        found += list(reason)
+    return found

@@ -1,0 +1,69 @@
+"""The three losses of Feik, Pinson and Paccagnan, each differentiable in θ.
+
+All take a model and a batch with leading dimensions [...], and share two options. `reduction` is "mean" or "sum" over
+those dimensions, or "none". With `per_player`, a last dimension [players] is kept. The first two fill unobserved
+actions in from the model; the third leaves them out.
+"""
+
+from __future__ import annotations
+
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch, Context
+from torchgames.errors import InputError
+from torchgames.games.base import Game
+from torchgames.model import InverseGame
+
+Reduction = Literal["mean", "sum", "none"]
+
+
+def suboptimality_loss(
+    model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False
+) -> Tensor:
+    """Σ_i max_{y_i} U_i(y_i, x_−i) − U_i(x): what the players would gain by each deviating alone."""
+    coefficients, context = model.resolve(batch.context)
+    return _reduce(deviation_gains(model.game, coefficients, batch.action, context), reduction, per_player)
+
+
+def vi_loss(model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False) -> Tensor:
+    """max_y F(x) · (x − y): the same gain, with utilities linearised at the observed play."""
+    coefficients, context = model.resolve(batch.context)
+    return _reduce(linearised_gains(model.game, coefficients, batch.action, context), reduction, per_player)
+
+
+def predictability_loss(
+    model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False
+) -> Tensor:
+    """‖x − x*(θ)‖²: the squared distance from the observed play to the equilibrium. Not convex in θ."""
+    predicted = model(batch.context)
+    error = torch.where(batch.action.isnan(), 0.0, predicted - batch.action.to(predicted))
+    return _reduce(model.game.per_player(error.square()), reduction, per_player)
+
+
+def deviation_gains(game: Game, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+    """The suboptimality loss of given coefficients, [..., players]."""
+    # By Danskin's theorem, holding the maximiser fixed leaves a valid subgradient.
+    with torch.no_grad():
+        action = game.complete(coefficients, action.to(coefficients), context)
+        response = game.best_response(coefficients, action, context)
+    return game.gains(coefficients, response, action, context)
+
+
+def linearised_gains(game: Game, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+    """The VI loss of given coefficients, [..., players]."""
+    with torch.no_grad():
+        action = game.complete(coefficients, action.to(coefficients), context)
+        response = game.linear_response(coefficients, action, context)
+    return game.per_player(game.pseudo_gradient(coefficients, action, context) * (action - response))
+
+
+def _reduce(losses: Tensor, reduction: Reduction, per_player: bool) -> Tensor:
+    if reduction not in get_args(Reduction):
+        raise InputError(f"unknown reduction '{reduction}'; choose from {get_args(Reduction)}")
+    if reduction != "none":
+        rows = losses.reshape(-1, losses.shape[-1])
+        losses = rows.mean(0) if reduction == "mean" else rows.sum(0)
+    return losses if per_player else losses.sum(-1)

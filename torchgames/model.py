@@ -1,0 +1,95 @@
+"""The learnable model: θ on the simplex, and its linear map to a game's coefficients."""
+
+from __future__ import annotations
+
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor, nn
+
+from torchgames.data.batch import Context
+from torchgames.errors import InputError
+from torchgames.games.base import Game
+from torchgames.solvers.jacobian import sum_by
+
+Normalisation = Literal["curvature", "simplex"]
+
+CURVATURE_SHARE = 0.5
+REACH = 10.0  # how many spreads a signed coefficient can move from its centre
+
+
+class InverseGame(nn.Module):
+    """A game with unknown coefficients, held as θ on the simplex. Calling it on a context predicts play.
+
+    Under the default normalisation θ is a product of simplices with fixed masses, so no training can flatten the
+    utilities. One, the parameter `curvature`, spreads half of the mass over the game's positive coefficients. Each
+    signed coefficient is a row (θ⁺, θ⁻) of the parameter `signed`, and moves from its centre with θ⁺ − θ⁻.
+
+    Args:
+        game: the game. Its reference values set the units, so calibrate it first, as `from_table` does.
+        normalisation: "simplex" is the paper's: coefficients = total · θ, in `curvature` alone. It can collapse.
+        total: the sum of the coefficients under "simplex"; one for all copies, or one each.
+        copies: hold this many independent θ, to fit as many datasets [copies, periods, ...] at once.
+    """
+
+    offset: Tensor
+    gain: Tensor
+    learned: Tensor
+
+    def __init__(
+        self,
+        game: Game,
+        normalisation: Normalisation = "curvature",
+        *,
+        total: float | Tensor = 1.0,
+        copies: int | None = None,
+    ) -> None:
+        super().__init__()
+        if normalisation not in get_args(Normalisation):
+            raise InputError(f"unknown normalisation '{normalisation}'; choose from {get_args(Normalisation)}")
+        self.game, self.normalisation = game, normalisation
+        leading = () if copies is None else (copies,)
+        if normalisation == "simplex":
+            learned = torch.arange(len(game.centre), device=game.centre.device)
+            curvature, signed = torch.full_like(game.centre, 1 / len(learned)), game.centre.new_zeros(0, 2)
+            offset = torch.zeros_like(game.centre)
+            gain = torch.as_tensor(total, dtype=offset.dtype, device=offset.device)[..., None] + offset
+        else:
+            curved, free = (game.positive & (game.weight > 0)).nonzero()[:, 0], (~game.positive).nonzero()[:, 0]
+            share = CURVATURE_SHARE if len(free) else 1.0
+            curvature = share * game.weight[curved] / game.weight[curved].sum()
+            signed = game.centre.new_full((len(free), 2), (1 - share) / max(2 * len(free), 1))
+            floor = game.per_coefficient([block.floor for block in game.blocks]).to(game.centre)[curved]
+            learned, offset = torch.cat([curved, free]), torch.zeros_like(game.centre)
+            offset[curved] = (floor - 1) * game.centre[curved]
+            gain = torch.cat([-offset[curved] / curvature, REACH * game.spread[free] / signed.sum(-1)])
+        self.curvature = nn.Parameter(curvature.expand(*leading, -1).clone())
+        self.signed = nn.Parameter(signed.expand(*leading, -1, -1).clone())
+        for name, buffer in (("learned", learned), ("offset", offset), ("gain", gain)):
+            self.register_buffer(name, buffer)
+
+    @property
+    def theta(self) -> Tensor:
+        """All weights side by side: nonnegative, with a sum of one. [weights] or [copies, weights]."""
+        return torch.cat([self.curvature, self.signed.flatten(-2)], -1)
+
+    def coefficients(self) -> Tensor:
+        """The game's coefficients, linear in θ on the simplex. [coefficients] or [copies, coefficients]."""
+        plus, minus = self.signed.unbind(-1)
+        moves = self.gain * torch.cat([self.curvature, plus - minus], -1)
+        change = sum_by(moves, self.learned, len(self.offset)) + self.offset
+        return change if self.normalisation == "simplex" else self.game.centre + self.game.compensated(change)
+
+    def blocks(self) -> dict[str, Tensor]:
+        """The coefficients by block name, as users read them."""
+        return self.game.split(self.game.reported(self.coefficients()))
+
+    def resolve(self, context: Context) -> tuple[Tensor, Context]:
+        """The coefficients and context that the game is played with. Every loss and prediction starts here."""
+        coefficients = self.coefficients()
+        context = {name: value.to(coefficients) if value.is_floating_point() else value for name, value in context.items()}
+        return coefficients if coefficients.ndim == 1 else coefficients.unsqueeze(-2), context
+
+    def forward(self, context: Context) -> Tensor:
+        """The equilibrium, [..., actions], differentiable in θ."""
+        return self.game.equilibrium(*self.resolve(context)).action
