@@ -8,6 +8,15 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchgames.errors import SolverError
+from torchgames.solvers.interior import solve_on_polyhedra
+from torchgames.solvers.linear import maximise_linear
+from torchgames.solvers.result import first_period, tolerance
+from torchgames.solvers.standard import chunks, times
+
+EMPTY = "the feasible set is empty: its constraints contradict each other"
+UNBOUNDED = "the feasible set is unbounded in a direction that pays; give each action a finite bound"
+
 
 class FeasibleSet(Protocol):
     """A closed convex set of joint actions for each observation, inside the box [lower, upper], both [..., actions]."""
@@ -29,23 +38,66 @@ class FeasibleSet(Protocol):
 class Polyhedron:
     """{x : lower ≤ x ≤ upper, matrix x ≤ limit}. Bounds and limits may be infinite.
 
+    Its methods raise `SolverError` where there is no answer. With a matrix they are not differentiated.
+
     Attributes:
         lower, upper: [..., actions].
-        matrix: [constraints, actions], or None for a box.
+        matrix: [constraints, actions] or [..., constraints, actions], or None for a box.
         limit: [..., constraints].
+        equal: whether matrix x = limit instead, as for a simplex; for all constraints, or for each, [constraints].
     """
 
     lower: Tensor
     upper: Tensor
     matrix: Tensor | None = None
     limit: Tensor | None = None
+    equal: Tensor | bool = False
+
+    @property
+    def shape(self) -> torch.Size:
+        """[..., actions], over all that is batched."""
+        shapes = [self.lower.shape, self.upper.shape]
+        if self.matrix is not None and self.limit is not None:
+            shapes += [(*self.matrix.shape[:-2], 1), (*self.limit.shape[:-1], 1)]
+        return torch.broadcast_shapes(*shapes)
 
     def project(self, point: Tensor) -> Tensor:
-        if self.matrix is not None:
-            raise NotImplementedError
-        return point.clamp(self.lower, self.upper)
+        _require(self.lower <= self.upper, EMPTY)
+        nearest = point.clamp(self.lower, self.upper)
+        if self.matrix is None or self.limit is None:
+            return nearest
+        shape = torch.broadcast_shapes(self.shape, point.shape)
+        excess = times(self.matrix.to(nearest), nearest.expand(shape)) - self.limit
+        rounding = 4 * torch.finfo(nearest.dtype).eps * times(self.matrix.abs().to(nearest), nearest.abs())
+        outside = ~(torch.where(torch.as_tensor(self.equal), excess.abs(), excess) <= rounding).all(-1)
+        points, nearest = (values.detach().expand(shape).reshape(-1, shape[-1]).clone() for values in (point, nearest))
+        for rows, sets in chunks(self, shape[:-1], rows=outside.flatten().nonzero()[:, 0]):
+            found = solve_on_polyhedra(points[rows].double().neg().add, sets, torch.finfo(torch.float64).eps)
+            converged = found.residual[:, None] <= tolerance(nearest.dtype)
+            nearest[rows] = found.point.where(converged, torch.nan).to(nearest)
+        _require(nearest.view(shape).isfinite(), f"{EMPTY}, or the point to project is not finite")
+        return nearest.view(shape).clamp(self.lower, self.upper)
 
     def maximise(self, direction: Tensor) -> Tensor:
-        if self.matrix is not None:
-            raise NotImplementedError
-        return torch.where(direction > 0, self.upper, self.lower)
+        _require(self.lower <= self.upper, EMPTY)
+        if self.matrix is None:
+            indifferent = self.lower.where(self.lower.isfinite(), self.upper.clamp(max=0))
+            best = torch.where(direction > 0, self.upper, torch.where(direction < 0, self.lower, indifferent))
+            _require(best.isfinite(), UNBOUNDED)
+            return best
+        shape = torch.broadcast_shapes(self.shape, direction.shape)
+        directions = direction.detach().expand(shape).reshape(-1, shape[-1])
+        _require(directions.view(shape).isfinite(), "the direction to maximise is not finite")
+        best = torch.empty_like(directions)
+        for rows, sets in chunks(self, shape[:-1]):
+            best[rows] = maximise_linear(directions[rows].double(), sets).to(best)
+        if best.isnan().any():
+            self.project(torch.zeros_like(self.lower))  # to tell the two failures apart
+        _require(best.view(shape).isfinite(), UNBOUNDED)
+        return best.view(shape).clamp(self.lower, self.upper)
+
+
+def _require(holds: Tensor, failure: str) -> None:
+    """Raise for the first observation where any of `holds` [..., actions] is false."""
+    if not holds.all():
+        raise SolverError(f"in period {first_period(~holds.all(-1))} of the batch, {failure}")

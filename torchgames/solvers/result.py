@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchgames.errors import SolverError
@@ -23,13 +24,22 @@ class Equilibrium(NamedTuple):
     unique: bool = True
 
 
+def tolerance(dtype: torch.dtype) -> float:
+    """The largest relative residual that a general solver accepts."""
+    return max(1e-9, 300 * torch.finfo(dtype).eps)
+
+
+def first_period(failed: Tensor) -> int:
+    """The period, counted from one along the last dimension, of the first true entry of `failed` [...]."""
+    return int(failed.flatten().int().argmax()) % (failed.shape[-1] if failed.ndim else 1) + 1
+
+
 def require_converged(residual: Tensor, tolerance: float, remedy: str) -> None:
     """Raise `SolverError` for the first observation whose residual [...] is too large or not a number."""
     converged = (residual <= tolerance).flatten()
     if not converged.all():
         first = int(converged.int().argmin())
-        period = first % residual.shape[-1] if residual.ndim else 0
         raise SolverError(
-            f"no equilibrium found for period {period + 1} of the batch: the residual is "
+            f"no equilibrium found for period {first_period(~converged.view(residual.shape))} of the batch: the residual is "
             f"{float(residual.flatten()[first]):.2g}, above {tolerance:.2g}. {remedy}"
         )

@@ -1,0 +1,208 @@
+"""Variational inequalities on polyhedra: an interior-point method finds the active set, and Newton lands on it.
+
+Everything is a flat batch [rows, ...] in float64. The conditions are F(x) + Gᵀλ = 0 and 0 ≤ λ ⊥ slack ≥ 0, where G
+stacks the lower bounds, the upper bounds and the matrix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgames.solvers.standard import Standard, largest, times
+
+Operator = Callable[[Tensor], Tensor]
+
+GAPS = (1e-7, 1e-11, 1e-16, 1e-22)  # the points of the central path from which to try landing
+PATH_STEPS, LANDING_STEPS, HALVINGS = 60, 6, 30
+TO_BOUNDARY = 0.99
+BEND = 0.4
+RIDGE = 1e-11  # lets Newton pass over redundant constraints, and solutions that are not isolated
+TINY = 1e-300
+
+
+class Solution(NamedTuple):
+    """A point [rows, actions], its distance from the conditions relative to its size [rows], and F's Jacobian."""
+
+    point: Tensor
+    residual: Tensor
+    jacobian: Tensor
+
+
+def linearise(operator: Operator, point: Tensor) -> tuple[Tensor, Tensor]:
+    """F and its Jacobian [..., actions, actions], for an operator that treats each row alone."""
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        force = operator(point)
+        if not force.requires_grad:
+            return force, point.new_zeros(*point.shape, point.shape[-1])
+        totals = force.reshape(-1, force.shape[-1]).sum(0)
+        rows = [torch.autograd.grad(total, point, retain_graph=True, materialize_grads=True)[0] for total in totals]
+    return force.detach(), torch.stack(rows, -2)
+
+
+def solve_on_polyhedra(operator: Operator, sets: Standard, precision: float) -> Solution:
+    """Solve each row's inequality, as nearly as an operator with the relative rounding error `precision` allows."""
+    start = sets.inside()
+    force, jacobian = linearise(operator, start)
+    reach = (force - times(jacobian, start)).abs() / jacobian.abs().sum(-1)
+    unit = sets.unit(reach.masked_fill(reach < 100 * precision * largest(start), 0.0))
+    path = _Path(lambda point: operator(point * unit), sets.in_units(unit), precision)
+    best = Solution(start, torch.full_like(unit[:, 0], torch.inf), jacobian)
+    for gap in GAPS:
+        path.follow(gap, best.residual > path.goal)
+        best = path.land(best)
+        if (best.residual <= path.goal).all():
+            break
+    return best._replace(point=best.point * unit)
+
+
+class _Path:
+    """Mehrotra's predictor and corrector. Points stay strictly within the bounds, where a logarithm is defined."""
+
+    def __init__(self, operator: Operator, sets: Standard, precision: float) -> None:
+        self.sets, self.precision, self.goal = sets, precision, max(1e-12, 10 * precision)
+        self.free, self.point = sets.lower < sets.upper, sets.inside()
+        force, jacobian = linearise(operator, self.point)
+        force, jacobian = self._freed(force, jacobian)
+        strength = largest(force, jacobian.flatten(1)).clamp(min=TINY)
+        self.operator = lambda point: torch.where(self.free, operator(point) / strength, 0.0)
+        self.force, self.jacobian, self.curved = force / strength, jacobian / strength[..., None], False
+        self.usual = self.jacobian.abs().sum(-1)  # a cap, as near a logarithm's pole every force looks small
+        slack = torch.cat(
+            [self.point - sets.lower, sets.upper - self.point, (-sets.excess(self.point)).clamp(min=1)], 1
+        )
+        self.live = slack.isfinite() & torch.cat([self.free, self.free, ~sets.equal], 1)
+        self.slack = torch.where(self.live, slack, 1.0)
+        self.price = self.live / self.slack
+        self.sizes = [force.shape[1], force.shape[1], sets.limit.shape[1]]
+
+    def follow(self, gap: float, wanted: Tensor) -> None:
+        """Move the `wanted` rows along the central path, until slack · λ is about `gap`."""
+        for _ in range(PATH_STEPS):
+            at_lower, at_upper, price = self.price.split(self.sizes, 1)
+            dual = (self.force - at_lower + at_upper + times(self.sets.matrix.mT, price)) * self.free
+            primal = self.sets.excess(self.point) + (self.slack * self.live).split(self.sizes, 1)[2]
+            error = largest(dual / (1 + self.force.abs()), primal) / largest(self.point).clamp(min=1)
+            moving = wanted[:, None] & ((self._gap(self.slack, self.price) > gap) | (error > max(gap**0.5, self.goal)))
+            if not moving.any():
+                return
+            self._step(dual, primal, error, moving[:, 0])
+
+    def land(self, best: Solution) -> Solution:
+        """Semismooth Newton from the path's current point. Each row keeps the best point that it has met."""
+        sets, point, force, jacobian = self.sets, self.point, self.force, self.jacobian
+        price = self.price.split(self.sizes, 1)[2]
+        for step in range(LANDING_STEPS + 1):
+            # Dividing by these turns forces and prices into distances, whatever each player's unit of utility.
+            size = largest(point) + 1e-3
+            terms = force.abs() + times(jacobian.abs(), point.abs()) + times(sets.matrix.abs().mT, price.abs())
+            stiffness = jacobian.abs().sum(-1).minimum(self.usual) + (terms + RIDGE) / size
+            give = times(sets.matrix.square(), self.free / stiffness).clamp(min=RIDGE)
+            dual, excess = force + times(sets.matrix.mT, price), sets.excess(point)
+            wish = point - dual / stiffness
+            target = wish.clamp(sets.lower, sets.upper)
+            loose, tight = self.free & (wish == target), sets.equal | (excess + give * price > 0)
+            misses = torch.where(tight, excess, give * price)
+            residual = (largest(point - target, misses) / size)[:, 0].nan_to_num(torch.inf, torch.inf)
+            if step:  # only a Newton step puts a point exactly on its bounds
+                better = residual < best.residual
+                for kept, new in zip(best, (point, residual, jacobian), strict=True):
+                    kept[better] = new[better]
+            moving = best.residual > self.goal
+            if step == LANDING_STEPS or not moving.any():
+                break
+            snap, price = torch.where(loose, 0.0, target - point), price * tight
+            dual = force + times(sets.matrix.mT, price) + times(jacobian, snap)
+            corner = torch.where(tight, RIDGE * give, 1.0)
+            solve = _newton(jacobian, RIDGE * stiffness, sets.matrix * tight[..., None], corner, loose, moving)
+            move, rise = solve(-dual, -sets.excess(point + snap) * tight)
+            point, price = torch.where(loose, point + move, target).clamp(sets.lower, sets.upper), price + rise
+            force, jacobian = (
+                self._freed(*linearise(self.operator, point)) if self.curved else (self.operator(point), jacobian)
+            )
+        return best
+
+    def _step(self, dual: Tensor, primal: Tensor, error: Tensor, moving: Tensor) -> None:
+        slack, price, live = self.slack, self.price, self.live
+        divisor = torch.where(live, price, 1.0).split(self.sizes, 1)[2]
+        below, above, _ = (price / slack).split(self.sizes, 1)
+        room = (slack * live).split(self.sizes, 1)[2]
+        solve = _newton(
+            self.jacobian, below + above + RIDGE**1.3, self.sets.matrix, room / divisor + RIDGE, self.free, moving
+        )
+
+        def direction(centring: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            low, high, rest = (centring * live * moving[:, None]).split(self.sizes, 1)
+            low, high = (part / gap for part, gap in zip((low, high), slack.split(self.sizes, 1), strict=False))
+            move, rise = solve(low - high - dual, -primal - rest / divisor)
+            slack_move = torch.cat([move, -move, (rest - room * rise) / divisor], 1) * live
+            price_move = torch.cat([low - below * move, high + above * move, rise], 1)
+            shrink = torch.cat([-slack_move / slack, torch.where(live, -price_move / price, 0.0)], 1)
+            return move, slack_move, price_move, (TO_BOUNDARY / shrink.amax(1, keepdim=True).clamp(min=TO_BOUNDARY))
+
+        gap = self._gap(slack, price)
+        _, slack_move, price_move, length = direction(-slack * price)
+        centre = gap * (self._gap(slack + length * slack_move, price + length * price_move) / gap.clamp(min=TINY)) ** 3
+        if self.curved:  # a gap that closes ahead of the other errors would pin the point to the wrong bounds
+            centre = centre.maximum(gap.minimum(error / 10))
+        move, slack_move, price_move, length = direction(centre - slack * price - length * slack_move * price_move)
+        length = self._advance(move, length, self._terms())
+        self.slack, self.price = slack + length * slack_move, price + length * price_move
+
+    def _advance(self, move: Tensor, length: Tensor, allowance: Tensor) -> Tensor:
+        """Go as much of `length` as the operator stays near its tangent for, and return how much that was."""
+        change = times(self.jacobian, move)
+        rounding = 100 * self.precision * (largest(self.force, change) + largest(self.point))
+        for _ in range(HALVINGS):
+            point = (self.point + length * move).clamp(self.sets.lower, self.sets.upper)
+            force = self.operator(point)
+            bend = (force - self.force - length * change).abs()
+            self.curved |= bool((bend > rounding).any())
+            too_far = ~(bend <= rounding + BEND * (allowance + length * change.abs())).all(
+                1, True
+            ) & change.isfinite().all(1, keepdim=True)
+            if not too_far.any():
+                break
+            length = torch.where(too_far, length / 2, length)
+        self.point, self.force = point, force
+        if self.curved:
+            self.jacobian = self._freed(*linearise(self.operator, point))[1]
+        return length
+
+    def _terms(self) -> Tensor:
+        """The size of the forces that must balance on each coordinate."""
+        at_lower, at_upper, price = self.price.abs().split(self.sizes, 1)
+        return self.force.abs() + at_lower + at_upper + times(self.sets.matrix.abs().mT, price)
+
+    def _gap(self, slack: Tensor, price: Tensor) -> Tensor:
+        return (slack * price * self.live).sum(1, keepdim=True) / self.live.sum(1, keepdim=True).clamp(min=1)
+
+    def _freed(self, force: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor]:
+        """Without the coordinates that cannot move, where the operator may well be infinite."""
+        return force.where(self.free, 0.0), jacobian.where(self.free[:, :, None] & self.free[:, None], 0.0)
+
+
+def _newton(
+    jacobian: Tensor, diagonal: Tensor, matrix: Tensor, corner: Tensor, free: Tensor, moving: Tensor
+) -> Callable[[Tensor, Tensor], tuple[Tensor, ...]]:
+    """A solver for [[jacobian + diagonal, matrixᵀ], [matrix, −corner]] in the free coordinates of the moving rows."""
+    size, count = jacobian.shape[-1], matrix.shape[-2]
+    kept = torch.cat([free, free.new_ones(len(free), count)], 1)[moving]
+    system = jacobian.new_zeros(len(kept), size + count, size + count)
+    system[:, :size, :size], system[:, size:, :size] = jacobian[moving], matrix[moving]
+    system[:, :size, size:] = system[:, size:, :size].mT
+    system.mul_(kept[:, :, None] & kept[:, None])
+    system.diagonal(dim1=1, dim2=2).add_(torch.cat([diagonal.where(free, 1.0), -corner], 1)[moving])
+    factors, pivots, _ = torch.linalg.lu_factor_ex(system)
+
+    def solve(top: Tensor, bottom: Tensor) -> tuple[Tensor, ...]:
+        right = torch.cat([top.where(free, 0.0), bottom], 1)
+        step = torch.zeros_like(right)
+        step[moving] = torch.linalg.lu_solve(factors, pivots, right[moving, :, None])[..., 0]
+        return step.split([size, count], 1)
+
+    return solve
