@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any, Self
 
 import torch
@@ -13,7 +15,9 @@ from torch import Tensor, nn
 from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.table import Table
 from torchgames.errors import InputError
-from torchgames.solvers.feasible import FeasibleSet
+from torchgames.games import reading, units
+from torchgames.games.reading import Given, Per
+from torchgames.solvers.feasible import FeasibleSet, Polyhedron
 from torchgames.solvers.jacobian import DenseJacobian, Jacobian, sum_by
 from torchgames.solvers.monotone import response_matrix, solve_monotone
 from torchgames.solvers.result import Equilibrium
@@ -41,18 +45,21 @@ class Block:
 class Game(nn.Module, ABC):
     """A convex game whose utilities are linear in unknown coefficients: U_i = coefficients · φ_i(x, s).
 
-    A subclass writes `utilities`, `feasible_set` and `best_response`. All else has a general default, to override
-    where the game knows better. Methods broadcast over leading dimensions: coefficients are [..., coefficients],
-    joint actions [..., actions], and context tensors [..., *].
+    A subclass writes `utilities` and `feasible_set`. All else has a general default, to override where the game
+    knows better; `best_response` repays that most. Methods broadcast over leading dimensions: coefficients are
+    [..., coefficients], joint actions [..., actions], and context tensors [..., *].
 
     Args:
         players: their names.
         owner: the player who chooses each coordinate of the joint action, [actions].
         blocks: the layout of the coefficients.
-        action_labels: what each coordinate of the joint action is, as columns of a table.
+        action_labels: what each coordinate of the joint action is, as columns of a table. By default `player`, and
+            `component` (1, 2, ...) if a player has several.
 
     Attributes:
         action_name: the column of a table that holds the action.
+        given: the context's entries, for `read`: each is a column with a value per "period", "player" or "action",
+            or a `Given` that says more.
         methods: the estimators that work with this game; the first is the default.
         centre: plausible coefficients, where fits start and toward which they shrink, [coefficients].
         spread: a plausible distance from `centre`; relative for positive coefficients, [coefficients].
@@ -61,6 +68,7 @@ class Game(nn.Module, ABC):
     """
 
     action_name = "action"
+    given: Mapping[str, Per | Given] = {}
     methods: tuple[str, ...] = ("likelihood", "sub", "vi")
     owner: Tensor
     positive: Tensor
@@ -77,8 +85,10 @@ class Game(nn.Module, ABC):
         action_labels: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         super().__init__()
+        if not len(owner) or not 0 <= min(owner) <= max(owner) < len(players):
+            raise InputError(f"owner must give each action a player, by number from 0 to {len(players) - 1}")
         self.players, self.blocks = list(players), tuple(blocks)
-        self.action_labels = dict(action_labels or {"player": [players[player] for player in owner]})
+        self.action_labels = dict(action_labels or _default_labels(players, owner))
         if len({block.name for block in blocks}) < len(blocks):
             raise InputError(f"two blocks of coefficients share a name: {[block.name for block in blocks]}")
         positive = self.per_coefficient([block.positive for block in blocks], torch.bool)
@@ -101,11 +111,23 @@ class Game(nn.Module, ABC):
     def feasible_set(self, context: Context) -> FeasibleSet:
         """The joint actions that are allowed, with any constraints that players share."""
 
-    @abstractmethod
-    def best_response(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
-        """Each player's best reply to the others' part of `action`, side by side. Not differentiated."""
-
     # What follows from it
+
+    def best_response(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        """Each player's best reply to the others' part of `action`, side by side. Not differentiated.
+
+        By default it solves the first-order conditions, which needs smooth concave utilities.
+        """
+
+        def operator(own: Tensor) -> Tensor:
+            return self._marginal_loss(coefficients, own, action, context)
+
+        return solve_monotone(operator, self.deviation_set(action, context), self.action_scale).action
+
+    def deviation_set(self, action: Tensor, context: Context) -> FeasibleSet:
+        """Where each player can go alone, side by side: of a shared constraint, each has what rivals leave."""
+        feasible = self.feasible_set(context)
+        return feasible.unilateral(action, self.owner) if isinstance(feasible, Polyhedron) else feasible
 
     def features(self, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
         """Σ_i φ_i(own_i, rivals_−i), [..., coefficients]."""
@@ -115,16 +137,11 @@ class Game(nn.Module, ABC):
 
     def pseudo_gradient(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """F(x) = (−∇_{x_i} U_i(x))_i, [..., actions]. Differentiable in the coefficients and the action."""
-        keep_graph = torch.is_grad_enabled()
-        with torch.enable_grad():
-            own = action + action.new_zeros(*coefficients.shape[:-1], 1)
-            own = own if own.requires_grad else own.requires_grad_()
-            total = self.utilities(coefficients, own, action, context).sum()
-            return -torch.autograd.grad(total, own, create_graph=keep_graph)[0]
+        return self._marginal_loss(coefficients, action, action, context)
 
     def linear_response(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """`best_response` with each utility linearised at `action`."""
-        return self.feasible_set(context).maximise(-self.pseudo_gradient(coefficients, action, context))
+        return self.deviation_set(action, context).maximise(-self.pseudo_gradient(coefficients, action, context))
 
     def gains(self, coefficients: Tensor, deviation: Tensor, action: Tensor, context: Context) -> Tensor:
         """U_i(deviation_i, action_−i) − U_i(action), [..., players]."""
@@ -189,12 +206,15 @@ class Game(nn.Module, ABC):
     # How it meets data
 
     def read(self, table: Table) -> Observations:
-        """A table's rows as observations of this game."""
-        raise InputError(f"{type(self).__name__} has no table format; pass it Observations made from tensors")
+        """A table's rows as observations. By default its columns are `period`, `action_labels`, `action_name`
+        and `given`."""
+        return reading.read(self, table)
 
     def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
         """This game with its reference values in the data's units. The blocks in `keep` retain their meaning."""
-        return self
+        game = copy.copy(self)
+        game._buffers = {**self._buffers, **units.reference(self, batch)}
+        return game
 
     def compensated(self, change: Tensor) -> Tensor:
         """A change of coefficients, plus what keeps typical play in place as curvature changes. Linear.
@@ -234,7 +254,9 @@ class Game(nn.Module, ABC):
         like = self.centre
         parts = [torch.as_tensor(blocks[block.name], dtype=like.dtype, device=like.device) for block in self.blocks]
         leading = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        return torch.cat([part.expand(*leading, block.size) for block, part in zip(self.blocks, parts, strict=True)], -1)
+        return torch.cat(
+            [part.expand(*leading, block.size) for block, part in zip(self.blocks, parts, strict=True)], -1
+        )
 
     def per_coefficient(self, values: Sequence[float], dtype: torch.dtype = torch.float64) -> Tensor:
         """Repeat one value per block, to [coefficients]."""
@@ -243,3 +265,23 @@ class Game(nn.Module, ABC):
     def per_player(self, values: Tensor) -> Tensor:
         """Sum [..., actions] to [..., players]."""
         return sum_by(values, self.owner, len(self.players))
+
+    def _marginal_loss(self, coefficients: Tensor, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
+        """−∇ U_i(own_i, rivals_−i) with respect to `own` alone, even if it is the same tensor as `rivals`."""
+        keep_graph = torch.is_grad_enabled()
+        with torch.enable_grad():
+            own = own + own.new_zeros(*coefficients.shape[:-1], 1)
+            own = own if own.requires_grad else own.requires_grad_()
+            utilities = self.utilities(coefficients, own, rivals, context)
+            if utilities.shape[:-1] != own.shape[:-1]:  # the context has more leading dimensions than the action
+                own = own.expand(*utilities.shape[:-1], -1)
+                utilities = self.utilities(coefficients, own, rivals, context)
+            return -torch.autograd.grad(utilities.sum(), own, create_graph=keep_graph)[0]
+
+
+def _default_labels(players: Sequence[str], owner: Sequence[int]) -> dict[str, list[str]]:
+    labels = {"player": [players[player] for player in owner]}
+    if len(owner) > len(players):
+        counters = [count(1) for _ in players]
+        labels["component"] = [str(next(counters[player])) for player in owner]
+    return labels

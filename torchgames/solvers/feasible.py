@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -95,6 +95,24 @@ class Polyhedron:
             self.project(torch.zeros_like(self.lower))  # to tell the two failures apart
         _require(best.view(shape).isfinite(), UNBOUNDED)
         return best.view(shape).clamp(self.lower, self.upper)
+
+    def unilateral(self, action: Tensor, owner: Tensor) -> Polyhedron:
+        """The product of the sets that each player has while the others keep to `action`.
+
+        A constraint on several players becomes one for each. If `action` breaks it, they may stay where they are.
+        """
+        if self.matrix is None or self.limit is None:
+            return self
+        owns = torch.nn.functional.one_hot(owner).T.bool()
+        touches = (self.matrix != 0).reshape(-1, *self.matrix.shape[-2:]).any(0)
+        involved = (touches[:, None] & owns).any(-1)
+        if not (shared := involved.sum(-1) > 1).any():
+            return self
+        row, player = involved.nonzero().T
+        matrix, equal = self.matrix[..., row, :] * owns[player], (torch.zeros_like(shared) | self.equal)[row]
+        spare = (self.limit - times(self.matrix, action)).clamp(min=0)[..., row].masked_fill(equal, 0.0)
+        limit = torch.where(shared[row], times(matrix, action) + spare, self.limit[..., row])
+        return replace(self, matrix=matrix, limit=limit, equal=equal)
 
 
 def _require(holds: Tensor, failure: str) -> None:

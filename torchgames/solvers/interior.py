@@ -21,6 +21,7 @@ PATH_STEPS, LANDING_STEPS, HALVINGS = 60, 6, 30
 TO_BOUNDARY = 0.99
 BEND = 0.4
 RIDGE = 1e-11  # lets Newton pass over redundant constraints, and solutions that are not isolated
+AT_ONCE = 2**17  # entries of a Jacobian that are found in one backward pass
 TINY = 1e-300
 
 
@@ -40,6 +41,10 @@ def linearise(operator: Operator, point: Tensor) -> tuple[Tensor, Tensor]:
         if not force.requires_grad:
             return force, point.new_zeros(*point.shape, point.shape[-1])
         totals = force.reshape(-1, force.shape[-1]).sum(0)
+        if point.numel() * len(totals) <= AT_ONCE:
+            basis = torch.eye(len(totals)).to(totals)
+            found = torch.autograd.grad(totals, point, basis, is_grads_batched=True, allow_unused=True)[0]
+            return force.detach(), point[..., None] * basis * 0 if found is None else found.movedim(0, -2)
         rows = [torch.autograd.grad(total, point, retain_graph=True, materialize_grads=True)[0] for total in totals]
     return force.detach(), torch.stack(rows, -2)
 
