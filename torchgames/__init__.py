@@ -1,0 +1,6 @@
+"""Inverse game theory in PyTorch: learn hidden utilities from noisy play, then predict it."""
+
+import lazy_loader
+
+# The public names are listed in __init__.pyi. Each loads on first use, so that `--help` need not wait for torch.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -27,12 +27,14 @@ class InverseGame(nn.Module):
 
     Args:
         game: the game. Its reference values set the units, so calibrate it first, as `from_table` does.
-        normalisation: "simplex" is the paper's: coefficients = total · θ, in `curvature` alone. It can collapse.
+        normalisation: "simplex" is the paper's: coefficients = total · θ, held in `curvature`. It can collapse.
         total: the sum of the coefficients under "simplex"; one for all copies, or one each.
+        start: the coefficients to start from, in place of the game's centre or the uniform point.
         copies: hold this many independent θ, to fit as many datasets [copies, periods, ...] at once.
     """
 
-    offset: Tensor
+    base: Tensor
+    origin: Tensor
     gain: Tensor
     learned: Tensor
 
@@ -42,43 +44,47 @@ class InverseGame(nn.Module):
         normalisation: Normalisation = "curvature",
         *,
         total: float | Tensor = 1.0,
+        start: Tensor | None = None,
         copies: int | None = None,
     ) -> None:
         super().__init__()
         if normalisation not in get_args(Normalisation):
             raise InputError(f"unknown normalisation '{normalisation}'; choose from {get_args(Normalisation)}")
         self.game, self.normalisation = game, normalisation
-        leading = () if copies is None else (copies,)
+        leading, size = () if copies is None else (copies,), len(game.centre)
         if normalisation == "simplex":
-            learned = torch.arange(len(game.centre), device=game.centre.device)
-            curvature, signed = torch.full_like(game.centre, 1 / len(learned)), game.centre.new_zeros(0, 2)
-            offset = torch.zeros_like(game.centre)
-            gain = torch.as_tensor(total, dtype=offset.dtype, device=offset.device)[..., None] + offset
+            base, learned = torch.zeros_like(game.centre), torch.arange(size, device=game.centre.device)
+            uniform = torch.as_tensor(total, dtype=base.dtype, device=base.device)[..., None] / size + base
+            curvature, signed = uniform if start is None else start.to(base), base.new_zeros(0, 2)
+            origin, gain = torch.zeros_like(base), torch.ones_like(base)
         else:
+            base = (game.centre if start is None else start.to(game.centre)).detach().clone()
             curved, free = (game.positive & (game.weight > 0)).nonzero()[:, 0], (~game.positive).nonzero()[:, 0]
             share = CURVATURE_SHARE if len(free) else 1.0
             curvature = share * game.weight[curved] / game.weight[curved].sum()
-            signed = game.centre.new_full((len(free), 2), (1 - share) / max(2 * len(free), 1))
-            floor = game.per_coefficient([block.floor for block in game.blocks]).to(game.centre)[curved]
-            learned, offset = torch.cat([curved, free]), torch.zeros_like(game.centre)
-            offset[curved] = (floor - 1) * game.centre[curved]
-            gain = torch.cat([-offset[curved] / curvature, REACH * game.spread[free] / signed.sum(-1)])
-        self.curvature = nn.Parameter(curvature.expand(*leading, -1).clone())
+            signed = base.new_full((len(free), 2), (1 - share) / max(2 * len(free), 1))
+            floor = game.per_coefficient([block.floor for block in game.blocks]).to(base)[curved]
+            learned, origin = torch.cat([curved, free]), torch.cat([curvature, base.new_zeros(len(free))])
+            reach = (REACH * game.spread[free] / signed.sum(-1)).expand(*base.shape[:-1], -1)
+            gain = torch.cat([(1 - floor) * base[..., curved] / curvature, reach], -1)
+        self.curvature = nn.Parameter(curvature.detach().expand(*leading, -1).clone())
         self.signed = nn.Parameter(signed.expand(*leading, -1, -1).clone())
-        for name, buffer in (("learned", learned), ("offset", offset), ("gain", gain)):
+        for name, buffer in (("base", base), ("learned", learned), ("origin", origin), ("gain", gain)):
             self.register_buffer(name, buffer)
 
     @property
     def theta(self) -> Tensor:
         """All weights side by side: nonnegative, with a sum of one. [weights] or [copies, weights]."""
-        return torch.cat([self.curvature, self.signed.flatten(-2)], -1)
+        weights = torch.cat([self.curvature, self.signed.flatten(-2)], -1)
+        return weights / weights.detach().sum(-1, keepdim=True)
 
     def coefficients(self) -> Tensor:
         """The game's coefficients, linear in θ on the simplex. [coefficients] or [copies, coefficients]."""
+        if self.normalisation == "simplex":
+            return self.curvature.clone()
         plus, minus = self.signed.unbind(-1)
-        moves = self.gain * torch.cat([self.curvature, plus - minus], -1)
-        change = sum_by(moves, self.learned, len(self.offset)) + self.offset
-        return change if self.normalisation == "simplex" else self.game.centre + self.game.compensated(change)
+        moves = self.gain * (torch.cat([self.curvature, plus - minus], -1) - self.origin)
+        return self.base + self.game.compensated(sum_by(moves, self.learned, self.base.shape[-1]))
 
     def blocks(self) -> dict[str, Tensor]:
         """The coefficients by block name, as users read them."""
@@ -87,7 +93,9 @@ class InverseGame(nn.Module):
     def resolve(self, context: Context) -> tuple[Tensor, Context]:
         """The coefficients and context that the game is played with. Every loss and prediction starts here."""
         coefficients = self.coefficients()
-        context = {name: value.to(coefficients) if value.is_floating_point() else value for name, value in context.items()}
+        context = {
+            name: value.to(coefficients) if value.is_floating_point() else value for name, value in context.items()
+        }
         return coefficients if coefficients.ndim == 1 else coefficients.unsqueeze(-2), context
 
     def forward(self, context: Context) -> Tensor:

@@ -130,6 +130,8 @@ def _locate_links(table: Table, known: Sequence[Link]) -> np.ndarray:
         if all(firm != name for name, _ in known):
             reason = f"unknown firm '{firm}'"
         else:
-            reason = f"firm '{firm}' is unknown in market '{market}'" if market in markets else f"unknown market '{market}'"
+            reason = (
+                f"firm '{firm}' is unknown in market '{market}'" if market in markets else f"unknown market '{market}'"
+            )
         raise InputError(f"{table.where(row)}: {reason}; the model has learned nothing about it")
     return located

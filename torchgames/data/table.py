@@ -1,5 +1,6 @@
 """A user's table, whatever it was saved as: names as text, numbers as floats, and the line that each row came from."""
 
+import copy
 from os import PathLike
 from pathlib import Path
 
@@ -25,13 +26,15 @@ _CODE = r"^\s*((\+|0\d)[^.,]*|-?\d{16,}\s*)$"  # a phone number, a postcode or a
 class Table:
     """Columns under our names. Cells are judged only when asked for, so an unused column may hold anything."""
 
-    def __init__(self, cells: Cells, columns: list[str], decimal: str | None, rows: np.ndarray | None = None) -> None:
+    def __init__(self, cells: Cells, columns: list[str], decimal: str | None) -> None:
         self.name = cells.name
         self.columns = columns
         self._cells = cells  # stays whole under `take`, as any row may be the one that shows the decimal mark
         self._by_name = dict(zip(columns, cells.columns, strict=True))
+        self._headers = dict(zip(columns, map(clean, cells.headers), strict=True))
         self._decimal = decimal
-        self._rows = rows
+        self._rows: np.ndarray | None = None
+        self.used: set[str] = set()  # the columns that have been read
 
     def __len__(self) -> int:
         return len(self._cells.positions if self._rows is None else self._rows)
@@ -81,15 +84,25 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         """The rows at these indices, or under this mask. Each still knows its line."""
         current = np.arange(len(self)) if self._rows is None else self._rows
-        return Table(self._cells, self.columns, self._decimal, current[rows])
+        table = copy.copy(self)
+        table._rows = current[rows]
+        return table
+
+    def without(self, *columns: str) -> "Table":
+        """The same table, with these columns left out."""
+        table, kept = copy.copy(self), [column for column in self.columns if column not in columns]
+        table.columns, table._by_name = kept, {column: self._by_name[column] for column in kept}
+        return table
 
     def frame(self) -> pd.DataFrame:
         """The rows in order, under the user's own headers: columns of numbers as numbers, all others as text."""
-        pairs = zip(self._cells.headers, self.columns, strict=True)
-        return pd.DataFrame({clean(header) or column: self._series(column) for header, column in pairs})
+        table = copy.copy(self)
+        table.used = set()  # copying a column out is no use of it
+        return pd.DataFrame({self._headers[column] or column: table._series(column) for column in self.columns})
 
     def _column(self, column: str) -> Column:
         self.require(column)
+        self.used.add(column)
         return self._by_name[column] if self._rows is None else self._by_name[column].take(self._rows)
 
     def _distinct(self, column: str) -> tuple[np.ndarray, np.ndarray]:

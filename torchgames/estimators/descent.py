@@ -17,6 +17,7 @@ from torchgames.model import InverseGame
 from torchgames.optim import ExponentiatedGradient, ProjectedGradient
 
 OPTIMIZERS = {"entropic": ExponentiatedGradient, "euclidean": ProjectedGradient}
+STEPS = 500
 REFILL_EVERY = 10  # steps between two guesses at the unobserved actions
 
 
@@ -25,7 +26,7 @@ class Descent:
     """The settings of mirror descent. The defaults need no tuning.
 
     Attributes:
-        steps: how many.
+        steps: how many. By default 500, or a few where they only start the likelihood fit.
         mirror: the mirror map.
         lr: a constant step size, in place of the adaptive one.
         average: end at the average of the iterates, rather than at the last.
@@ -33,7 +34,7 @@ class Descent:
         seed: for those draws.
     """
 
-    steps: int = 500
+    steps: int | None = None
     mirror: Literal["entropic", "euclidean"] = "entropic"
     lr: float | None = None
     average: bool = True
@@ -43,7 +44,9 @@ class Descent:
     def __post_init__(self) -> None:
         if self.mirror not in OPTIMIZERS:
             raise InputError(f"unknown mirror map '{self.mirror}'; choose from {', '.join(OPTIMIZERS)}")
-        if self.steps < 1 or (self.batch_size is not None and self.batch_size < 1):
+        if self.lr is not None and not 0 < self.lr < torch.inf:
+            raise InputError(f"lr must be a positive number, not {self.lr}")
+        if any(count is not None and count < 1 for count in (self.steps, self.batch_size)):
             raise InputError("steps and batch_size must be at least 1")
 
 
@@ -61,7 +64,7 @@ def descend(
     periods = batch.action.new_tensor(batch.action.shape[-2])
     share = periods / shard.sum(periods)
     subgradients = _subgradients(model, batch, settings)
-    for step in range(1, settings.steps + 1):
+    for step in range(1, (settings.steps or STEPS) + 1):
         with torch.enable_grad():
             coefficients = model.coefficients()
         with torch.no_grad():
@@ -82,7 +85,7 @@ def _subgradients(model: InverseGame, batch: Batch, settings: Descent) -> Iterat
     generator = torch.Generator().manual_seed(settings.seed)
     axis = batch.action.ndim - 2
     sampled = settings.batch_size is not None and settings.batch_size < batch.action.shape[axis]
-    lasts = 1 if sampled else REFILL_EVERY if batch.action.isnan().any() else settings.steps
+    lasts = 1 if sampled else REFILL_EVERY if batch.action.isnan().any() else settings.steps or STEPS
     while True:
         part = batch
         if sampled:

@@ -79,7 +79,7 @@ class Prior:
         levels, scale = point.shared[:-1], point.shared[-1]
         common = levels[self.positive_block].exp().mean().log()
         positive = ((point.coefficients / self.centre).log() + (common - scale) - levels[self.block]) / self.spread
-        signed = (point.coefficients / self._signed_unit(point) - self.centre) / self.spread - levels[self.block]
+        signed = (point.coefficients / self.signed_unit(point) - self.centre) / self.spread - levels[self.block]
         return torch.where(self.positive, positive, signed).masked_fill_(self.free == 0, 0.0)
 
     def penalty(self, point: Point) -> Tensor:
@@ -92,10 +92,12 @@ class Prior:
         squares = deviation.square()
         self.width = self._block_mean(squares * (TAILS + 1) / (TAILS + squares / self.width)).clamp(min=1)[self.block]
         precision = self.share * (TAILS + 1) / (TAILS * self.width + squares)
-        unit = torch.where(self.positive, point.coefficients, self._signed_unit(point))
+        unit = torch.where(self.positive, point.coefficients, self.signed_unit(point))
         own = (1 / (unit * self.spread)).masked_fill_(self.free == 0, 0.0)
         shares = point.shared[:-1].masked_fill(~self.positive_block, -torch.inf).softmax(0)
-        by_level = torch.where(self.positive[:, None], (shares - self.membership) / self.spread[:, None], -self.membership)
+        by_level = torch.where(
+            self.positive[:, None], (shares - self.membership) / self.spread[:, None], -self.membership
+        )
         by_scale = -own * point.coefficients * (self.positive | (self.scale_source == "restrictions"))
         return Pull(deviation, precision, own, torch.cat([by_level, by_scale[:, None]], 1))
 
@@ -106,7 +108,7 @@ class Prior:
         coefficients = torch.where(self.positive & (fall < -0.5), braked, point.coefficients + step.coefficients)
         return Point(coefficients, point.shared + step.shared)
 
-    def _signed_unit(self, point: Point) -> Tensor:
+    def signed_unit(self, point: Point) -> Tensor:
         """Outcomes put the centre in the user's units already; known values do not."""
         return (point.shared[-1] * (self.scale_source == "restrictions")).exp()
 

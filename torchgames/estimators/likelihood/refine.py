@@ -16,6 +16,7 @@ from torchgames.estimators.likelihood.prior import Point, Prior, Pull
 from torchgames.estimators.likelihood.system import NormalEquations
 from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
+from torchgames.solvers.jacobian import Jacobian
 
 MAX_ITERATIONS = 100
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-9, 1e3
@@ -59,7 +60,13 @@ class Refinement:
     """
 
     def __init__(
-        self, game: Game, batch: Batch, prior: Prior, point: Point, earlier: Evidence | None = None, shard: Shard = Shard()
+        self,
+        game: Game,
+        batch: Batch,
+        prior: Prior,
+        point: Point,
+        earlier: Evidence | None = None,
+        shard: Shard = Shard(),
     ) -> None:
         self.game, self.prior, self.earlier, self.shard = game, prior, earlier, shard
         sizes = [game.action_scale, *(_typical_size(values) for values in batch.outcomes.values())]
@@ -80,7 +87,7 @@ class Refinement:
         self.damping = FIRST_DAMPING
         self.progress = Progress()
 
-    def run(self, iterations: int = MAX_ITERATIONS, on_step: Callable[[], None] | None = None) -> None:
+    def run(self, iterations: int = MAX_ITERATIONS, on_step: Callable[[Tensor], None] | None = None) -> None:
         """Alternate between the noise levels and the coefficients, until a step gains next to nothing."""
         self.progress.converged = False
         self.update_noise()
@@ -89,7 +96,7 @@ class Refinement:
             gain = self._step()
             self.progress.iterations += 1
             if on_step:
-                on_step()
+                on_step(self.point.coefficients)
             if gain < TOLERANCE * len(self.point.coefficients):
                 self.progress.converged = True
                 return
@@ -106,18 +113,18 @@ class Refinement:
     def misfit(self, predicted: Tensor | None = None) -> Misfit:
         return self.responses.misfit(self.predicted if predicted is None else predicted, self.level * self.factor)
 
-    def linearise(self) -> tuple[Evidence, Tensor, Tensor]:
-        """All the evidence at the current point; and this process's scores [periods, coefficients] and loss."""
+    def linearise(self) -> tuple[Evidence, Jacobian, Misfit]:
+        """All the evidence at the current point; and the Jacobian and misfit of this process's periods."""
         coefficients, misfit = self.point.coefficients, self.misfit()
         action = self.predicted[:, : self.batch.action.shape[-1]]
         jacobian = self.game.jacobian(coefficients, action, self.batch.context, list(self.batch.outcomes))
-        scores = jacobian.scores(misfit.score)
-        gram, score = self.shard.sum(jacobian.gram(misfit.weight)), self.shard.sum(scores.sum(0))
+        gram = self.shard.sum(jacobian.gram(misfit.weight))
+        score = self.shard.sum(jacobian.scores(misfit.score).sum(0))
         squares, counts = self.squares, self.counts
         if (earlier := self.earlier) is not None:
             gram, score = gram + earlier.gram, score + earlier.score_at(coefficients)
             squares, counts = squares + earlier.squares, counts + earlier.counts
-        return Evidence(coefficients, gram, score, squares, counts), scores, misfit.loss.sum()
+        return Evidence(coefficients, gram, score, squares, counts), jacobian, misfit
 
     def descent_direction(self, evidence: Evidence, pull: Pull) -> Point:
         """The negative gradient of the whole objective, as one row."""
@@ -127,8 +134,8 @@ class Refinement:
 
     def _step(self) -> float:
         """Take one step that lowers the objective, and return by how much: zero if no damping finds one."""
-        evidence, _, loss = self.linearise()
-        pull = self.prior.pull(self.point)
+        evidence, _, misfit = self.linearise()
+        loss, pull = misfit.loss.sum(), self.prior.pull(self.point)
         before, direction = self._objective(self.point, loss), self.descent_direction(evidence, pull)
         if not before.isfinite():
             raise SolverError("the likelihood is not finite")

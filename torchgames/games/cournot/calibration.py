@@ -74,7 +74,9 @@ def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, T
 
     # A link that seldom leaves its bounds says little about curvature, so it gets none of the fixed mass to soak up.
     interior = _mean((quantity > 0) & (quantity < capacity), seen)
-    evidence = (_deviation(quantity, seen).square() + (STEADY * size).square()) * (interior >= RESPONSIVE * interior.max())
+    evidence = (_deviation(quantity, seen).square() + (STEADY * size).square()) * (
+        interior >= RESPONSIVE * interior.max()
+    )
     weight = dict.fromkeys(centre, 0.0) | {
         "slope": 2 * slope * evidence,
         "quadratic_cost": quadratic_cost * game.per_player(evidence),

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.panel import Link, columns_like, links_in
-from torchgames.data.table import Source, Table, read_table
+from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
 from torchgames.games.base import Block, Game
 from torchgames.games.cournot import calibration, identification, reading
@@ -98,14 +98,13 @@ class Cournot(Game):
         self.split(self.centre)["intercept"].fill_(2.0)
 
     @classmethod
-    def from_table(cls, source: Source, oracle: Oracle | None = None) -> tuple[Self, Observations]:
-        """The game that a table describes, calibrated to its units, and its observations."""
+    def from_table(cls, source: Source, oracle: Oracle | None = None, *, calibrate: bool = True) -> Self:
+        """The game whose firms, markets and shifters a table names, calibrated to its units."""
         table = read_table(source)
         table.require("period", "firm", "quantity")
         signals = ["signal"] * ("signal" in table) + columns_like(table, "signal")
         game = cls(links_in(table), signals, columns_like(table, "cost"), oracle)
-        observations = game.read(table)
-        return game.calibrated(observations.batch), observations
+        return game.calibrated(game.read(table).batch) if calibrate else game
 
     def terms(self, coefficients: Tensor, context: Context) -> Terms:
         """The demand intercept and linear cost with their shifters applied, the slope and the quadratic cost."""
@@ -172,10 +171,10 @@ class Cournot(Game):
             return super().subgradient(action, context)
         signals, cost_shifters = self._shifters(context)
         # With periods first, sums over them run along contiguous memory.
+        fixed = (action, self._room(action, context), 0 * action, self.supply(action) - action)
         observed, upper, lower, rivals, *shifters = (
             values.expand_as(action).movedim(-2, 0).contiguous()
-            for values in (action, self._room(action, context), 0 * action, self.supply(action) - action)
-            + (*signals, *(-shifter for shifter in cost_shifters))
+            for values in (*fixed, *signals, *(-shifter for shifter in cost_shifters))
         )
         split, slots, scratch = len(signals), self.slots.flatten(), torch.empty_like(observed)
         response = torch.empty_like(observed)
@@ -231,8 +230,8 @@ class Cournot(Game):
             pull.append(slope * one)
         return AggregativeJacobian(self._sparsity, torch.stack(direct, 1), torch.stack(pull, 1))
 
-    def read(self, table: Table) -> Observations:
-        return reading.read(self, table)
+    def read(self, table: Source) -> Observations:
+        return reading.read(self, read_table(table))
 
     def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
         game = copy.copy(self)

@@ -15,11 +15,9 @@ from torchgames.errors import FitWarning
 if TYPE_CHECKING:
     from torchgames.games.cournot.game import Cournot
 
-USUAL_COLUMNS = {"period", "firm", "market", "quantity", "capacity", "firm_capacity", "market_capacity", "price"}
-
 
 def read(game: Cournot, table: Table) -> Observations:
-    """Lay the table out for `game`. A link without a row has zero capacity; quantities are moved inside their bounds."""
+    """Lay the table out for `game`. A link without a row has zero capacity; quantities are moved into bounds."""
     panel = Panel(table, game.links)
     context = {
         "capacity": panel.limits("capacity").masked_fill(~panel.present, 0.0),

@@ -1,0 +1,185 @@
+"""One call from data to a fit."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch, Observations
+from torchgames.data.table import Source, read_table
+from torchgames.errors import FitWarning, InputError, SolverError
+from torchgames.estimators.descent import Descent, descend
+from torchgames.estimators.likelihood.estimate import refine, review, review_at
+from torchgames.estimators.restrictions import Freedom, Restriction
+from torchgames.estimators.shards import Shard
+from torchgames.games.base import Game
+from torchgames.games.cournot.game import Cournot
+from torchgames.model import InverseGame, Normalisation
+from torchgames.results.fit import Fit
+
+StepHook = Callable[[str, InverseGame], None]
+
+WARM_UP_STEPS = 30
+COLLAPSED = 0.01  # the positive coefficients' share of θ, relative to their share at the uniform point
+
+
+def fit(
+    data: Source | Observations,
+    game: Game | type[Game] = Cournot,
+    *,
+    method: str | None = None,
+    restrictions: Sequence[Restriction] = (),
+    descent: Descent = Descent(),
+    normalisation: Normalisation = "curvature",
+    total: float = 1.0,
+    ridge: float = 0.0,
+    distributed: bool = False,
+    on_step: StepHook | None = None,
+) -> Fit:
+    """Learn a game's coefficients from observed play, in float64.
+
+    Args:
+        data: a file, a DataFrame, or observations.
+        game: a game, or the class of one that a table describes in full. It is left unchanged.
+        method: "likelihood", "sub" or "vi"; by default the first of `game.methods`.
+        restrictions: coefficients to fix, bound or tie, for "likelihood".
+        descent: the settings of mirror descent, which is "sub" and starts "likelihood".
+        normalisation, total: as for `InverseGame`.
+        ridge: for "vi", adds ridge / 2 · ‖weights‖² to the loss.
+        distributed: share the periods among the processes of torch.distributed. Each passes all the data.
+        on_step: called after each step with the stage ("sub", "vi" or "likelihood") and the model so far.
+    """
+    game, batch = prepare(
+        data, game, keep={rule.parameter for rule in restrictions}, calibrate=normalisation != "simplex"
+    )
+    method = choose_method(game, method)
+    if method != "likelihood" and restrictions:
+        raise InputError(f"restrictions need the method 'likelihood', not '{method}'")
+    if method == "likelihood" and normalisation == "simplex":
+        raise InputError("the normalisation 'simplex' is for the methods 'sub' and 'vi'; choose one of them")
+    if method != "vi" and ridge:
+        raise InputError(f"ridge is for the method 'vi', not '{method}'")
+    freedom, shard = Freedom.of(game, restrictions), Shard.current() if distributed else Shard()
+    model, hook = InverseGame(game, normalisation, total=total), on_step or (lambda stage, model: None)
+    if method == "vi":
+        from torchgames.estimators.exact import solve_vi  # cvxpy is slow to import
+
+        solve_vi(model, batch, ridge)
+        hook("vi", model)
+    else:
+        if method == "likelihood" and descent.steps is None:
+            descent = replace(descent, steps=WARM_UP_STEPS)
+        descend(model, batch, descent, shard=shard, on_step=lambda step: hook("sub", model))
+
+    with torch.no_grad():
+        if method != "likelihood":
+            result = _conclude(model, batch, method, shard)
+        else:
+            try:
+                result = _by_likelihood(model, batch, freedom, shard, on_step)
+            except SolverError as error:
+                with torch.enable_grad():
+                    descend(model, batch, replace(descent, steps=None), shard=shard)
+                result = _conclude(model, batch, "sub", shard)
+                unmet = ", without the restrictions" * bool(restrictions)
+                result.warnings.append(f"The likelihood refinement failed ({error}), so this is the SUB fit{unmet}.")
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def prepare(
+    data: Source | Observations, game: Game | type[Game], keep: set[str] | None = None, calibrate: bool = True
+) -> tuple[Game, Batch]:
+    """A float64 game in the data's units, and the data as a batch. Outcomes that were never seen are dropped."""
+    if isinstance(game, type):
+        if isinstance(data, Observations) or not hasattr(game, "from_table"):
+            raise InputError(f"these data do not say who plays; pass a game, such as {game.__name__}(...)")
+        data = read_table(data, action=game.action_name)
+        game = game.from_table(data, calibrate=False)
+    assert isinstance(game, Game)
+    if game.centre.dtype != torch.float64:
+        game = copy.deepcopy(game).double()
+    observations = data if isinstance(data, Observations) else game.read(read_table(data, action=game.action_name))
+    context, action, outcomes = observations.batch.like(game.centre)
+    if action.shape[-1] != len(game.owner):
+        raise InputError(f"the game has {len(game.owner)} actions, but the data have {action.shape[-1]}")
+    if action.isnan().all() or action.isinf().any():
+        raise InputError(f"no {game.action_name} is observed, or one is infinite, so there is nothing to learn from")
+    batch = Batch(context, action, {name: values for name, values in outcomes.items() if not values.isnan().all()})
+    return game.calibrated(batch, keep or ()) if calibrate else game, batch
+
+
+def choose_method(game: Game, method: str | None) -> str:
+    if method is not None and method not in game.methods:
+        raise InputError(
+            f"the method '{method}' does not work with {type(game).__name__}; choose from {', '.join(game.methods)}"
+        )
+    return method or game.methods[0]
+
+
+def collapse_warning(game: Game, coefficients: Tensor) -> str | None:
+    """What to tell the user if coefficients on the plain simplex have flattened every utility."""
+    share = float(coefficients[game.positive].sum() / coefficients.abs().sum())
+    if share >= COLLAPSED * float(game.positive.double().mean()):
+        return None
+    return (
+        f"The fit has collapsed: the curvature holds {max(share, 0):.1g} of θ, so the loss is small only because "
+        "utilities are flat, and predictions mean nothing. The cause is the plain simplex, on which mass can go to "
+        "coefficients that cancel. The cure is the default normalisation, 'curvature'."
+    )
+
+
+def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Shard, on_step: StepHook | None) -> Fit:
+    game = model.game
+    hook = on_step and (lambda coefficients: on_step("likelihood", InverseGame(game, start=coefficients)))
+    refinement = refine(game, batch, game.anchor(model.coefficients(), batch), freedom, shard, hook)
+    trust, memory = review(refinement)
+    progress, messages = refinement.progress, []
+    if not progress.converged:
+        messages.append(f"The likelihood was still rising after {progress.iterations} iterations; trust the fit less.")
+    if not trust.scale_known and any(
+        (bound.isfinite() & (bound != 0)).any() for bound in (freedom.lower, freedom.upper)
+    ):
+        messages.append("The restrictions give values, but nothing sets their unit; prices or a known slope would.")
+    return Fit(
+        InverseGame(game, start=refinement.point.coefficients),
+        "likelihood",
+        {"periods": len(batch.action), **vars(progress)},
+        messages,
+        in_money=trust.scale_known,
+        uncertainty=trust.uncertainty,
+        unidentified=unidentified(game, batch, trust.identified),
+        memory=memory,
+    )
+
+
+def unidentified(game: Game, batch: Batch, identified: Tensor) -> list[str]:
+    """For each coefficient, why the data do not pin it, or "" if they do."""
+    reasons = game.unidentified_reasons(batch)
+    return ["" if known else reason for known, reason in zip(identified.tolist(), reasons, strict=True)]
+
+
+def _conclude(model: InverseGame, batch: Batch, method: str, shard: Shard) -> Fit:
+    """The fit of a loss minimiser. It has no standard errors, as they would leave out its bias."""
+    game, coefficients, plain = model.game, model.coefficients(), model.normalisation == "simplex"
+    statistics: dict[str, Any] = {"periods": len(batch.action), "collapsed": False}
+    if plain and (message := collapse_warning(game, coefficients)):
+        reasons = ["The fit has collapsed."] * len(coefficients)
+        return Fit(model, method, statistics | {"collapsed": True}, [message], unidentified=reasons)
+    messages, in_money, marks = [], False, None
+    try:
+        if not plain:
+            coefficients, in_money = game.anchor(coefficients, batch), bool(batch.outcomes)
+            model = InverseGame(game, start=coefficients)
+        if "likelihood" in game.methods and not plain:
+            marks = unidentified(game, batch, review_at(game, batch, coefficients, shard).identified)
+    except (SolverError, InputError) as error:
+        messages.append(f"What the data identify could not be assessed: {error}")
+    return Fit(model, method, statistics, messages, in_money=in_money, unidentified=marks)

@@ -1,0 +1,73 @@
+"""From a rough estimate to the likelihood's, within the user's restrictions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch
+from torchgames.estimators.likelihood.prior import Prior, ScaleSource
+from torchgames.estimators.likelihood.refine import Refinement
+from torchgames.estimators.likelihood.sandwich import Trust, assess, score_rows
+from torchgames.estimators.restrictions import Freedom
+from torchgames.estimators.shards import Shard
+from torchgames.games.base import Game
+
+RELEASES = 4  # rounds in which a coefficient may leave its bound again; after them the held set only grows
+
+
+def scale_source(batch: Batch, freedom: Freedom) -> ScaleSource:
+    """What can tell the unit of utility."""
+    return "outcomes" if batch.outcomes else "restrictions" if freedom.lower[freedom.fixed].any() else "none"
+
+
+def refine(
+    game: Game, batch: Batch, start: Tensor, freedom: Freedom, shard: Shard, on_step: Callable[[Tensor], None] | None
+) -> Refinement:
+    """Maximise the likelihood from `start`. Bounds are met by holding the coefficients that press against them."""
+    source, held, iterations = scale_source(batch, freedom), torch.zeros_like(game.positive), 0
+    for turn in range(RELEASES + len(start) + 1):
+        prior = Prior(game, freedom.holding(held, start), source)
+        refinement = Refinement(game, batch, prior, prior.locate(start), shard=shard)
+        refinement.progress.iterations = iterations
+        refinement.run(on_step=on_step)
+        found, iterations = refinement.point.coefficients, refinement.progress.iterations
+        start, previous = found.clamp(freedom.lower, freedom.upper), held
+        if held.any() and turn < RELEASES:
+            push = freedom.average(refinement.linearise()[0].score)
+            held = held & torch.where(found == freedom.lower, push <= 0, push >= 0)
+        held = held | (start != found)
+        if torch.equal(held, previous):
+            break
+    if held.any():
+        refinement.prior = Prior(game, freedom, source)  # pressing on a bound does not make a coefficient certain
+    return refinement
+
+
+def review(refinement: Refinement) -> tuple[Trust, dict[str, Any]]:
+    """How far the current point can be trusted; and, as plain data, all that an online learner needs to go on."""
+    evidence, jacobian, misfit = refinement.linearise()
+    prior, point, rows = refinement.prior, refinement.point, score_rows(refinement, jacobian, misfit)
+    memory = {
+        "evidence": evidence._asdict(),
+        "score_rows": rows,
+        "shared": point.shared,
+        "size": refinement.size,
+        "outcomes": list(refinement.batch.outcomes),
+        "freedom": vars(prior.freedom),
+        "scale_source": prior.scale_source,
+    }
+    return assess(refinement.game, prior, point, evidence.gram, rows), memory
+
+
+def review_at(game: Game, batch: Batch, coefficients: Tensor, shard: Shard) -> Trust:
+    """What the data identify near another estimator's answer."""
+    freedom = Freedom.of(game)
+    prior = Prior(game, freedom, scale_source(batch, freedom))
+    refinement = Refinement(game, batch, prior, prior.locate(coefficients), shard=shard)
+    for _ in range(3):
+        refinement.update_noise()
+    return review(refinement)[0]

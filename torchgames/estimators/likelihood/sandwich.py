@@ -1,0 +1,89 @@
+"""Draws of the estimation error, H⁻¹ (noise in the data's score + noise in the prior's), and what only the prior pins.
+
+The data's part resamples the scores of whole runs of periods, so it holds under any correlation within a period.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgames.estimators.likelihood.noise import Misfit
+from torchgames.estimators.likelihood.prior import Point, Prior
+from torchgames.estimators.likelihood.refine import Refinement
+from torchgames.estimators.likelihood.system import NormalEquations
+from torchgames.games.base import Game
+from torchgames.results.uncertainty import Uncertainty
+from torchgames.solvers.jacobian import Jacobian
+
+DRAWS = 256
+CLUSTERS = 128
+MODEL_WORTH = 10  # clusters' worth of belief in the noise model, which is all there is when periods are few
+MATERIAL = 0.02  # the share of its spread by which the prior must move a coefficient to matter
+KNOWN_SCALE = 0.25  # the largest standard error of the log scale at which coefficients count as in the user's units
+
+
+class Trust(NamedTuple):
+    """The error's draws, whether the data pin each coefficient [coefficients], and whether they pin the scale."""
+
+    uncertainty: Uncertainty
+    identified: Tensor
+    scale_known: bool
+
+
+def score_rows(refinement: Refinement, jacobian: Jacobian, misfit: Misfit) -> Tensor:
+    """R [rows, coefficients] such that RᵀR estimates the covariance of the data's score."""
+    shard, periods = refinement.shard, refinement.periods
+    clusters, own = min(periods, CLUSTERS), slice(shard.rank, None, shard.world)
+    cluster = (torch.arange(periods, device=misfit.score.device) * clusters // periods)[own]
+
+    def clustered(residual: Tensor) -> Tensor:
+        scores = jacobian.scores(residual)
+        return shard.sum(scores.new_zeros(clusters, scores.shape[1]).index_add_(0, cluster, scores))
+
+    # Fitting shrinks residuals, and a variance from few clusters is itself uncertain.
+    observed, unknowns = float(refinement.counts.sum()), len(refinement.point.coefficients)
+    inflation = max(observed, 1) / max(observed - unknowns / 2, observed / 4, 1) * (1 + 2 / clusters)
+    trust, repeats = clusters / (clusters + MODEL_WORTH), -(-4 * MODEL_WORTH // clusters)
+    shape, generator = (repeats, periods, misfit.score.shape[1]), torch.Generator().manual_seed(0)
+    signs = 2 * torch.randint(2, shape, generator=generator, dtype=torch.int8)[:, own].to(misfit.score) - 1
+    simulated = [clustered(sign * (misfit.weight * (1 - trust) / repeats).sqrt()) for sign in signs]
+    return torch.cat([clustered(misfit.score) * (inflation * trust) ** 0.5, *simulated])
+
+
+def assess(game: Game, prior: Prior, point: Point, gram: Tensor, rows: Tensor) -> Trust:
+    """Propagate `rows` (see `score_rows`) and the prior's doubt through the information `gram`."""
+    coefficients, pull = point.coefficients, prior.pull(point)
+    system = NormalEquations(gram, prior, pull)
+    sizes = [len(rows), len(point.shared), len(coefficients)]
+    by_row, by_shared, by_coefficient = _shocks(sum(sizes)).to(rows).split(sizes, 1)
+    force = by_coefficient * pull.precision.sqrt()
+    from_prior = system.solve(Point(force * pull.own, force @ pull.shared + by_shared * prior.shared_precision.sqrt()))
+    from_data = system.solve(Point(rows, rows.new_zeros(len(rows), len(point.shared))))
+
+    # Only ratios mean anything where nothing sets the scale, so errors that merely rescale are taken out.
+    curvature = prior.positive / prior.centre.where(prior.positive, 1.0)
+    gauge = curvature / (curvature @ coefficients)
+    data, doubt = by_row @ from_data.coefficients, from_prior.coefficients
+    scale_known = prior.scale_source != "none" and float((doubt @ gauge).square().mean().sqrt()) < KNOWN_SCALE
+    if prior.scale_source == "none":
+        data, doubt = (errors - (errors @ gauge)[:, None] * coefficients * prior.free for errors in (data, doubt))
+    by_data, by_prior = (game.reported(errors).square().mean(0).sqrt() for errors in (data, doubt))
+    spread = prior.spread * torch.where(prior.positive, coefficients, prior.signed_unit(point))
+    return Trust(Uncertainty(data + doubt), by_prior <= by_data.maximum(MATERIAL * spread), scale_known)
+
+
+def _shocks(count: int) -> Tensor:
+    """Standard normal [DRAWS, count]. The first columns are exactly orthogonal, to spare them sampling error."""
+    generator = torch.Generator().manual_seed(1)
+    rest = torch.randn(DRAWS, max(count - DRAWS, 0), generator=generator)
+    return torch.cat([_orthogonal()[:, :count], rest], 1)
+
+
+@cache
+def _orthogonal() -> Tensor:
+    normal = torch.randn(DRAWS, DRAWS, generator=torch.Generator().manual_seed(2), dtype=torch.float64)
+    return torch.linalg.qr(normal).Q * DRAWS**0.5

@@ -1,0 +1,80 @@
+"""What a fit found, and what can be asked of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+from torch import Tensor
+
+from torchgames.data.batch import Observations
+from torchgames.data.table import Source
+from torchgames.games.base import Game
+from torchgames.model import InverseGame
+from torchgames.results import checkpoint, prediction, storage, tables
+from torchgames.results.uncertainty import Uncertainty
+
+
+@dataclass(eq=False, repr=False)
+class Fit:
+    """A fitted game. Printing it shows a compact table.
+
+    Attributes:
+        model: the fitted model, ready for the losses or for more training.
+        method: the estimator that produced it.
+        statistics: such as the number of periods, and whether the estimator converged.
+        warnings: what not to take at face value, in plain words.
+        in_money: whether the coefficients are in the user's units, rather than on an arbitrary scale.
+        uncertainty: draws of the estimation error, if the method gives them.
+        unidentified: for each coefficient, why the data do not pin it, or "" if they do. None if not assessed.
+        memory: what an online learner needs to go on from here, as plain data and tensors.
+    """
+
+    model: InverseGame
+    method: str
+    statistics: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    in_money: bool = False
+    uncertainty: Uncertainty | None = None
+    unidentified: list[str] | None = None
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def game(self) -> Game:
+        return self.model.game
+
+    @property
+    def coefficients(self) -> Tensor:
+        """In the game's own layout, [coefficients]. `parameters` shows them as users read them."""
+        return self.model.coefficients().detach()
+
+    def predict(self, data: Source | Observations, interval: float | None = None) -> pd.DataFrame:
+        """The rows of `data`, in order, with the equilibrium in `predicted`.
+
+        A fit in money adds the game's outcomes, such as `predicted_price`. With a level such as 0.9 for `interval`,
+        `low` and `high` bound the equilibrium itself, not a noisy observation of it.
+        """
+        return prediction.predict(self, data, interval)
+
+    def parameters(self, interval: float = 0.9) -> pd.DataFrame:
+        """One row per coefficient: its labels, estimate, standard error and interval, and whether it is identified."""
+        return tables.parameters(self, interval)
+
+    def deviations(self, data: Source | Observations) -> pd.DataFrame:
+        """What each player could have gained in each period by deviating alone, largest first."""
+        return tables.deviations(self, data)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a checkpoint, whole or not at all."""
+        checkpoint.write(path, {"fit": storage.pack(self)})
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], game: Game | None = None) -> Fit:
+        """Open a checkpoint or a run folder. No code in it is run, so a game of your own must be passed again."""
+        with checkpoint.opened(path) as contents:
+            return cls(**storage.unpack(contents["fit"], game))
+
+    def __repr__(self) -> str:
+        return tables.summary(self)

@@ -1,0 +1,101 @@
+"""Predicted play, row by row."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Context, Observations
+from torchgames.data.table import Source, read_table
+from torchgames.errors import FitWarning, InputError
+from torchgames.games.base import Game
+from torchgames.results.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from torchgames.results.fit import Fit
+
+CELLS_PER_INTERVAL = 20_000  # periods are taken this many actions at a time, as each needs hundreds of draws
+
+
+class Rows(NamedTuple):
+    """Data to predict: its rows as a frame, its contexts, and the (period, action) index of each row, [2, rows]."""
+
+    frame: pd.DataFrame
+    observations: Observations
+    index: Tensor
+
+    @classmethod
+    def of(cls, game: Game, data: Source | Observations) -> Rows:
+        if not isinstance(data, Observations):
+            table = read_table(data, action=game.action_name)
+            observations = game.read(table.without(game.action_name, "price"))
+            assert observations.rows is not None
+            return cls(
+                data if isinstance(data, pd.DataFrame) and len(data) == len(table) else table.frame(),
+                observations,
+                observations.rows,
+            )
+        index = torch.ones_like(data.batch.action, device="cpu").nonzero().T if data.rows is None else data.rows
+        period, action = index.numpy()
+        labels = {name: np.asarray(names, dtype=object)[action] for name, names in game.action_labels.items()}
+        return cls(pd.DataFrame({"period": np.asarray(data.periods, dtype=object)[period], **labels}), data, index)
+
+    def with_columns(self, columns: dict[str, Tensor]) -> pd.DataFrame:
+        """The frame with these [periods, actions] as new columns. A column of the user's that is in the way is kept."""
+        renamed = {}
+        for header in self.frame.columns:
+            if str(header).strip().lower() in columns:
+                renamed[header] = f"{header}_given"
+                while renamed[header] in self.frame:
+                    renamed[header] += "_given"
+                warnings.warn(f"The table's own '{header}' is kept as '{renamed[header]}'.", FitWarning, stacklevel=4)
+        added = {name: values.cpu()[*self.index].numpy() for name, values in columns.items()}
+        return self.frame.rename(columns=renamed).assign(**added)
+
+
+@torch.no_grad()
+def predict(fit: Fit, data: Source | Observations, level: float | None) -> pd.DataFrame:
+    rows, game = Rows.of(fit.game, data), fit.game
+    coefficients, context = fit.model.resolve(rows.observations.batch.context)
+    equilibrium = game.equilibrium(coefficients, context)
+    if not equilibrium.unique:
+        warnings.warn("The equilibrium may not be unique: this is one, and others may exist.", FitWarning, stacklevel=4)
+    if fit.statistics.get("collapsed"):
+        warnings.warn("The fit has collapsed, so its predictions mean nothing.", FitWarning, stacklevel=4)
+    action = equilibrium.action.expand_as(rows.observations.batch.action)
+    columns = {"predicted": action}
+    if level is not None:
+        low, high = _interval(game, required_uncertainty(fit), coefficients, context, len(action), level)
+        columns |= {"low": low.minimum(action), "high": high.maximum(action)}
+    if fit.in_money:
+        columns |= {
+            f"predicted_{name}": values for name, values in game.outcomes(coefficients, action, context).items()
+        }
+    return rows.with_columns(columns)
+
+
+def required_uncertainty(fit: Fit) -> Uncertainty:
+    if fit.uncertainty is None:
+        cure = "fit with the method 'likelihood'" if "likelihood" in fit.game.methods else "this game has none"
+        raise InputError(f"intervals need a likelihood fit, and this one is by '{fit.method}'; {cure}")
+    return fit.uncertainty
+
+
+def _interval(
+    game: Game, uncertainty: Uncertainty, coefficients: Tensor, context: Context, periods: int, level: float
+) -> tuple[Tensor, Tensor]:
+    def of(part: Context) -> Tensor:
+        ends = uncertainty.interval(
+            lambda draws: game.equilibrium(draws, part).action, coefficients, game.positive, level
+        )
+        feasible = game.feasible_set(part)
+        return torch.stack(ends).clamp(feasible.lower, feasible.upper)
+
+    groups = torch.arange(periods).split(max(CELLS_PER_INTERVAL // len(game.owner), 1))
+    ends = torch.cat([of({name: values[group] for name, values in context.items()}) for group in groups], 1)
+    return ends[0], ends[1]

@@ -1,0 +1,65 @@
+"""A fit as plain data and tensors. Changing this layout needs a new checkpoint version, and a migration."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import torchgames
+from torchgames.errors import InputError
+from torchgames.games.base import Game
+from torchgames.model import InverseGame
+from torchgames.results.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from torchgames.results.fit import Fit
+
+BUILT_IN = ("Bertrand", "Cournot", "Polymatrix", "Quadratic", "Routing")  # the only classes that a checkpoint can name
+_PLAIN_FIELDS = ("method", "statistics", "warnings", "in_money", "unidentified", "memory")
+
+
+def pack(fit: Fit) -> dict[str, Any]:
+    return {name: getattr(fit, name) for name in _PLAIN_FIELDS} | {
+        "game": pack_game(fit.game),
+        "normalisation": fit.model.normalisation,
+        "coefficients": fit.coefficients,
+        "errors": fit.uncertainty and fit.uncertainty.errors,
+    }
+
+
+def unpack(packed: Mapping[str, Any], game: Game | None = None) -> dict[str, Any]:
+    """The fields of a `Fit`."""
+    game = unpack_game(packed["game"], game)
+    return {name: packed[name] for name in _PLAIN_FIELDS} | {
+        "model": InverseGame(game, packed["normalisation"], start=packed["coefficients"].view_as(game.centre)),
+        "uncertainty": None if packed["errors"] is None else Uncertainty(packed["errors"]),
+    }
+
+
+def pack_game(game: Game) -> dict[str, Any]:
+    kind = type(game).__name__
+    built_in = kind in BUILT_IN and type(game) is getattr(torchgames, kind)
+    arguments = game.arguments() if built_in else None
+    return {"kind": kind, "arguments": arguments, "layout": _layout(game), "state": dict(game.state_dict())}
+
+
+def unpack_game(packed: Mapping[str, Any], game: Game | None = None) -> Game:
+    """Rebuild a built-in game, or give a copy of the user's own `game` the stored calibration."""
+    if game is not None:
+        if _layout(game) != packed["layout"]:
+            raise InputError(f"the game passed has other players or coefficients than the stored {packed['kind']}")
+        game = copy.deepcopy(game)
+    elif packed["kind"] in BUILT_IN and packed["arguments"] is not None:
+        game = getattr(torchgames, packed["kind"])(**packed["arguments"])
+    else:
+        raise InputError(
+            "this fit is of a game of your own, and a checkpoint holds no code; name the game again, with "
+            "--game MODULE:NAME or Fit.load(path, game)"
+        )
+    game.load_state_dict(packed["state"])
+    return game
+
+
+def _layout(game: Game) -> dict[str, Any]:
+    return {"players": list(map(str, game.players)), "blocks": {block.name: int(block.size) for block in game.blocks}}

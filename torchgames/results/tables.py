@@ -1,0 +1,92 @@
+"""A fit as tables: its parameters, the players' deviations, and a printed summary."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchgames.data.batch import Observations
+from torchgames.data.table import Source, read_table
+from torchgames.errors import InputError
+from torchgames.losses import suboptimality_loss
+from torchgames.results.uncertainty import check_level
+
+if TYPE_CHECKING:
+    from torchgames.results.fit import Fit
+
+NOT_ASSESSED = "Whether the data identify it was not assessed."
+
+
+def parameters(fit: Fit, level: float) -> pd.DataFrame:
+    """A coefficient that is not identified keeps the value that predictions use, but has no error or interval."""
+    check_level(level)
+    game = fit.game
+    labels = pd.concat(
+        [pd.DataFrame({"parameter": [block.name] * block.size, **block.labels}) for block in game.blocks],
+        ignore_index=True,
+    )
+    table = (
+        labels.reindex(columns=list(dict.fromkeys(["parameter", "firm", "market", *labels]))).astype(object).fillna("")
+    )
+    estimate = game.reported(fit.coefficients).cpu().numpy()
+    notes = np.array(fit.unidentified or [NOT_ASSESSED] * len(estimate), dtype=object)
+    error = np.full_like(estimate, np.nan)
+    if fit.uncertainty is not None:
+        error = np.where(notes == "", game.reported(fit.uncertainty.errors).square().mean(0).sqrt().cpu(), np.nan)
+    margin = NormalDist().inv_cdf((1 + level) / 2) * error
+    return table.assign(
+        estimate=estimate,
+        std_error=error,
+        low=np.maximum(estimate - margin, np.where(game.positive.cpu(), 0, -np.inf)),
+        high=estimate + margin,
+        identified=pd.Series(notes == "", dtype="boolean").mask(notes == NOT_ASSESSED),
+        note=np.where(error == 0, "Fixed by a restriction.", notes),
+    )
+
+
+@torch.no_grad()
+def deviations(fit: Fit, data: Source | Observations) -> pd.DataFrame:
+    """Columns: period, the player, `gain` in the fit's unit of utility, and its `share` of all gains."""
+    game = fit.game
+    observations = data if isinstance(data, Observations) else game.read(read_table(data, action=game.action_name))
+    seen = ~observations.batch.action.isnan()
+    if observations.rows is not None:
+        seen &= torch.zeros_like(seen).index_put_(tuple(observations.rows), seen.new_ones(()))
+    if not seen.any():
+        raise InputError(f"deviations need an observed {game.action_name}, and these data have none")
+    gains = suboptimality_loss(fit.model, observations.batch, "none", per_player=True).clamp(min=0).cpu()
+    period, player = game.per_player(seen.to(game.centre)).cpu().nonzero().T.numpy()
+    table = pd.DataFrame(
+        {
+            "period": np.asarray(observations.periods, dtype=object)[period],
+            "firm" if "firm" in game.action_labels else "player": np.asarray(game.players, dtype=object)[player],
+            "gain": gains.numpy()[period, player],
+        }
+    )
+    table["share"] = (table["gain"] / table["gain"].sum()).fillna(0.0)
+    return table.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
+
+
+def summary(fit: Fit) -> str:
+    """One line per block, describing only the coefficients that are not known to be unidentified."""
+    table, game, facts = parameters(fit, 0.9), fit.game, fit.statistics
+    shown = table[table["identified"].fillna(True)].groupby("parameter", sort=False)
+    blocks = table.groupby("parameter", sort=False).agg(count=("estimate", "size"), identified=("identified", "sum"))
+    blocks = blocks.join(shown["estimate"].agg(["min", "median", "max"])).join(shown["std_error"].median())
+    blocks = blocks.drop(
+        columns=["identified"] * (fit.unidentified is None) + ["std_error"] * (fit.uncertainty is None)
+    )
+    head = (
+        f"{type(game).__name__} fit by {fit.method}: {len(game.players):,} players, {facts.get('periods', 0):,} periods"
+    )
+    if "iterations" in facts:
+        head += f", {'converged' if facts.get('converged') else 'not converged'} in {facts['iterations']} iterations"
+    lines = [head, blocks.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="-")]
+    lines.append("Parameters are in the data's money." if fit.in_money else "Parameters are on an arbitrary scale.")
+    if unknown := sum(map(bool, fit.unidentified or ())):
+        lines.append(f"{unknown:,} of {len(table):,} are not identified, and left out above; the full table says why.")
+    return "\n".join([*lines, *(f"Warning: {message}" for message in fit.warnings)])

@@ -1,0 +1,48 @@
+"""How far a fit can be trusted, held as draws of its estimation error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgames.errors import InputError
+
+CELLS_AT_ONCE = 2_000_000
+LARGEST_FALL = 0.7  # of a positive coefficient, within one draw
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Draws [draws, coefficients] of the error in the coefficients. Each stands for its negative as well."""
+
+    errors: Tensor
+
+    def sample(self, function: Callable[[Tensor], Tensor], coefficients: Tensor, positive: Tensor) -> Tensor:
+        """Draws [2 · draws, ...] of a function from coefficients [n, 1, coefficients] to values [n, ...].
+
+        A draw that would flatten a utility is taken only part of the way, and its effect is extrapolated.
+        """
+        errors = torch.cat([self.errors, -self.errors]).to(coefficients)
+        fall = (-errors / coefficients)[:, positive].nan_to_num().amax(-1, keepdim=True)
+        reach = LARGEST_FALL / fall.clamp(min=LARGEST_FALL)
+        points = (coefficients + reach * errors).unsqueeze(1)
+        centre = function(coefficients[None, None])
+        values = torch.cat([function(part) for part in points.split(max(CELLS_AT_ONCE // centre.numel(), 1))])
+        return values.sub_(centre).div_(reach.view(-1, *[1] * (centre.ndim - 1))).add_(centre)
+
+    def interval(
+        self, function: Callable[[Tensor], Tensor], coefficients: Tensor, positive: Tensor, level: float
+    ) -> tuple[Tensor, Tensor]:
+        """The central range that holds a share `level` of `sample`."""
+        check_level(level)
+        values = self.sample(function, coefficients, positive)
+        rank = max(round((len(values) + 1) * (1 - level) / 2), 1)
+        return values.kthvalue(rank, 0).values, values.kthvalue(len(values) + 1 - rank, 0).values
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"an interval's level must lie between 0 and 1, such as 0.9, not {level}")

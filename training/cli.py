@@ -1,0 +1,72 @@
+"""The command line. A command is a module with a `Settings` class, whose fields are its flags, and `execute`.
+
+Commands import torch only inside `execute`, so that `--help` and errors in flags are quick.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module, metadata
+
+from torchgames.errors import FitWarning, InputError, SolverError
+from training.flags import parse
+
+COMMANDS = {
+    "train": ("training.run", "learn a game from a table, or from the paper's simulator"),
+    "predict": ("training.predict", "predict play, or answer a what-if, from a run folder"),
+    "stream": ("training.stream", "learn from a file or standard input as periods arrive"),
+    "simulate": ("training.simulate", "write a table of the paper's game"),
+    "reproduce": ("training.reproduce", "redraw the paper's figures"),
+}
+BAD_INPUT, SOLVER_FAILED, INTERRUPTED = 2, 1, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """`torchgames COMMAND ...`. Returns the exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = argparse.ArgumentParser(prog="torchgames", description="Learn hidden utilities from observed play.")
+    parser.add_argument("--version", action="version", version=f"torchgames {metadata.version('torchgames')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (_, purpose) in COMMANDS.items():
+        commands.add_parser(name, help=purpose, add_help=False)
+    return launch(parser.parse_args(arguments[:1]).command, arguments[1:])
+
+
+def launch(command: str, arguments: Sequence[str] | None = None) -> int:
+    """Run one command. Whatever the user can mend gets one message, and no traceback."""
+    module = import_module(COMMANDS[command][0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = _Notices()
+        try:
+            settings = parse(module.Settings, sys.argv[1:] if arguments is None else arguments, f"torchgames {command}")
+            module.execute(settings)
+        except (InputError, SolverError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return SOLVER_FAILED if isinstance(error, SolverError) else BAD_INPUT
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return INTERRUPTED
+    return 0
+
+
+def notices() -> list[str]:
+    """The warnings that the running command has shown so far."""
+    return list(warnings.showwarning.shown) if isinstance(warnings.showwarning, _Notices) else []
+
+
+class _Notices:
+    """Shows each distinct warning once, in plain words."""
+
+    def __init__(self) -> None:
+        self.shown: list[str] = []
+
+    def __call__(self, message: Warning | str, *origin: object, **more: object) -> None:
+        if str(message) not in self.shown:
+            from tqdm import tqdm
+
+            self.shown.append(str(message))
+            tqdm.write(f"note: {message}", file=sys.stderr)

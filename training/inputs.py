@@ -1,0 +1,92 @@
+"""From settings to a game and its observations."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import torchgames as tg
+from torchgames.data.table import Table
+
+if TYPE_CHECKING:
+    from training.run import Settings
+
+
+class Problem(NamedTuple):
+    """What a run learns from, and the simulator behind it if there is no table."""
+
+    game: tg.Game
+    observations: tg.Observations
+    simulator: tg.Simulator | None = None
+
+
+def load_problem(settings: Settings) -> Problem:
+    if not settings.data:
+        simulator = tg.Simulator(settings.seed)
+        game = tg.Cournot(simulator.game.links, oracle=settings.oracle)
+        return Problem(game, simulator.sample(settings.periods, settings.noise), simulator)
+    game, table = _open(settings)
+    table.require(game.action_name)
+    observations = game.read(table)
+    list_ignored(table, neural=bool(settings.neural))
+    return Problem(game, observations)
+
+
+def list_ignored(table: Table, *, neural: bool = False) -> None:
+    """Name, once, the columns that nothing has read."""
+    used = {column for column in table.used if neural or not column.startswith("feature_")}
+    if ignored := [column for column in table.columns if column not in used]:
+        warnings.warn(f"{table.name}: ignored the columns {', '.join(ignored)}.", tg.FitWarning, stacklevel=2)
+
+
+def import_game(path: str) -> tg.Game:
+    """The game at MODULE:NAME, which is a game or a function that returns one. The working folder is searched too."""
+    module, _, name = path.rpartition(":")
+    folder = Path.cwd()
+    if module.endswith(".py"):
+        folder, module = Path(module).resolve().parent, Path(module).stem
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    try:
+        found = getattr(import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise tg.InputError(f"cannot import the game '{path}': {error}") from error
+    game = found() if callable(found) and not isinstance(found, tg.Game) else found
+    if not isinstance(game, tg.Game):
+        raise tg.InputError(f"'{path}' is a {type(game).__name__}, not a game or a function that returns one")
+    return game
+
+
+def restriction(rule: Mapping[str, str]) -> tg.Restriction:
+    """`parameter`, `value`, `lower`, `upper` and `tie` say what they say; any other key is a label to select by."""
+    where = dict(rule)
+    if "parameter" not in where:
+        raise tg.InputError(f"the restriction {where} needs parameter=NAME")
+    try:
+        numbers = {key: float(where.pop(key)) for key in ("value", "lower", "upper") if key in where}
+    except ValueError:
+        raise tg.InputError(f"in the restriction {dict(rule)}, value, lower and upper must be numbers") from None
+    parameter, tie = where.pop("parameter"), where.pop("tie", None)
+    return tg.Restriction(parameter, where, tie=tie, **numbers)
+
+
+def _open(settings: Settings) -> tuple[tg.Game, Table]:
+    path, format = settings.data[0], settings.table_format()
+    if settings.game == "routing":
+        from training import routing
+
+        assert settings.network is not None
+        options = {name: getattr(settings, name) for name in ("degree", "length_weight", "toll_weight")}
+        return routing.load(settings.network, settings.trips, settings.data, format, **options)
+    if settings.game == "cournot":
+        table = tg.read_table(path, format)
+        return tg.Cournot.from_table(table, settings.oracle, calibrate=False), table
+    if settings.game == "bertrand":
+        table = tg.read_table(path, format, action=tg.Bertrand.action_name)
+        return tg.Bertrand.from_table(table, calibrate=False), table
+    game = import_game(settings.game)
+    return game, tg.read_table(path, format, action=game.action_name)

@@ -1,0 +1,35 @@
+"""`python -m training.simulate`: a table of the paper's game."""
+
+from __future__ import annotations
+
+import sys
+
+from pydantic import Field
+
+import torchgames as tg
+from training.cli import launch
+from training.flags import Flags, Location, Seed
+
+MAX_PERIODS = 1_500_000
+
+
+class Settings(Flags):
+    """Draw one of the paper's Cournot games, and write noisy observations of it as a table."""
+
+    out: Location = Field(description="the table to write; its extension chooses the format")
+    periods: int = Field(200, ge=1, le=MAX_PERIODS, description="how many periods")
+    noise: float = Field(0.1, ge=0, le=1e6, description="the noise level η, relative to the size of the equilibrium")
+    seed: Seed = Field(0, description="chooses the game and the observations")
+    prices: bool = Field(False, description="add a price column")
+
+
+def execute(settings: Settings) -> None:
+    from torchgames.data.writing import write_table
+
+    table = tg.Simulator(settings.seed).table(settings.periods, settings.noise, prices=settings.prices)
+    write_table(table, settings.out)
+    print(f"Wrote {settings.periods:,} periods, {len(table):,} rows, to {settings.out}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    sys.exit(launch("simulate"))

@@ -1,0 +1,132 @@
+"""A run: fit the early periods, score on the last, fit them all, and write the folder."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from contextlib import ExitStack, closing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import torchgames as tg
+from torchgames.data.writing import write_table
+from torchgames.estimators.fitting import choose_method
+from torchgames.results import checkpoint, storage
+from training import folder
+from training.cli import notices
+from training.config import config_text
+from training.evaluation import baselines, distance_to_truth, observed, rmse
+from training.inputs import Problem, load_problem, restriction
+from training.monitor import Monitor, losses
+from training.processes import process_group
+from training.run import Settings
+from training.summary import summarise
+
+SIMULATED_BATCH = 32
+DEVIATIONS_KEPT = 100_000
+
+
+def train(settings: Settings) -> None:
+    started = time.perf_counter()
+    with process_group() as processes, ExitStack() as on_failure:
+        problem = load_problem(settings)
+        if not settings.neural:
+            settings = settings.model_copy(update={"method": choose_method(problem.game, settings.method)})
+        count, distributed = _training_periods(settings, problem), processes.world > 1
+        if processes.rank > 0:
+            _fit_twice(settings, problem, count, distributed, None)
+            return
+        out = folder.claim(settings.out, config_text(settings))
+        on_failure.callback(folder.release, out)
+        monitor = on_failure.enter_context(closing(Monitor(out, problem.observations, count)))
+        trial, fit = _fit_twice(settings, problem, count, distributed, monitor)
+        checkpoint.write(out, {"fit": storage.pack(fit), "table": settings.model_dump(include={"columns", "wide"})})
+        on_failure.pop_all()
+    with closing(monitor), torch.no_grad():
+        metrics = _measure(problem, trial, fit, count)
+        monitor.scalars("certificate", metrics.get("certificate", {}))
+    _write_results(out, problem, fit, metrics | {"seconds": time.perf_counter() - started})
+
+
+def _training_periods(settings: Settings, problem: Problem) -> int:
+    """All the periods, if holding some out would leave either side with nothing observed."""
+    actual = observed(problem.observations)
+    count = len(actual) - int(len(actual) * settings.holdout + 1e-9)
+    return count if actual[:count].nan_to_num().any() and not actual[count:].isnan().all() else len(actual)
+
+
+def _fit_twice(
+    settings: Settings, problem: Problem, count: int, distributed: bool, monitor: Monitor | None
+) -> tuple[tg.Fit, tg.Fit]:
+    """The fit on the early periods, which the curves follow, and the fit on all of them."""
+    early, late = problem.observations.split(count)
+    with warnings.catch_warnings(record=True) as caught:
+        trial = _fit(settings, problem, early, distributed, monitor)
+    if monitor:
+        monitor.pause(trial.model)
+    fit = _fit(settings, problem, problem.observations, distributed, monitor) if len(late) else trial
+    for message in (str(warning.message) for warning in caught):
+        if message not in notices():
+            warnings.warn("Without the held-out periods: " * bool(len(late)) + message, tg.FitWarning, stacklevel=1)
+    return trial, fit
+
+
+def _fit(
+    settings: Settings, problem: Problem, data: tg.Observations, distributed: bool, hook: Monitor | None
+) -> tg.Fit:
+    if settings.neural:
+        from training.neural import fit_table
+
+        return fit_table(settings, problem.game, data, distributed, hook)
+    batch_size = settings.batch_size or (SIMULATED_BATCH if problem.simulator else None)
+    total = settings.total
+    if total == "truth":
+        assert problem.simulator is not None
+        total = float(problem.simulator.coefficients.sum())
+    return tg.fit(
+        data,
+        problem.game,
+        method=settings.method,
+        restrictions=[restriction(rule) for rule in settings.restrict],
+        descent=tg.Descent(settings.steps, settings.mirror, settings.lr, settings.average, batch_size, settings.seed),
+        normalisation=settings.normalisation,
+        total=total,
+        ridge=settings.ridge,
+        distributed=distributed,
+        on_step=hook,
+    )
+
+
+def _measure(problem: Problem, trial: tg.Fit, fit: tg.Fit, count: int) -> dict[str, Any]:
+    observations, actual = problem.observations, observed(problem.observations)
+    metrics = {"game": type(fit.game).__name__, "method": fit.method, **fit.statistics, "in_money": fit.in_money}
+    try:
+        metrics["loss"] = losses(fit.model, observations.batch)
+        metrics["certificate"] = asdict(tg.certify(fit.model, observations.batch))
+        if count < len(actual):
+            predicted = {"model": trial.model(observations.batch.take(slice(count, None)).context)}
+            predicted |= baselines(fit.game, observations, count)
+            errors = {f"{name}_rmse": rmse(values, actual[count:]) for name, values in predicted.items()}
+            metrics["held_out"] = {"periods": len(actual) - count, **errors}
+        metrics["training_rmse"] = rmse(fit.model(observations.batch.context), actual)
+        if problem.simulator:
+            metrics["distance_to_truth"] = distance_to_truth(fit.model, problem.simulator)
+    except tg.SolverError as error:
+        warnings.warn(f"The fit could not be scored: {error}", tg.FitWarning, stacklevel=1)
+    return metrics
+
+
+def _write_results(out: Path, problem: Problem, fit: tg.Fit, metrics: dict[str, Any]) -> None:
+    from training.report import write_report
+
+    metrics["warnings"] = notices()
+    folder.write_metrics(out, metrics)
+    write_table(fit.parameters(), out / folder.PARAMETERS)
+    deviations = fit.deviations(problem.observations) if "loss" in metrics else None
+    if deviations is not None:
+        write_table(deviations.head(DEVIATIONS_KEPT), out / folder.DEVIATIONS)
+    write_report(out / folder.REPORT, fit, problem.observations, metrics, deviations)
+    print(summarise(fit, metrics, out))
