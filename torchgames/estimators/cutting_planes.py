@@ -36,13 +36,13 @@ def _minimise(model: InverseGame, batch: Batch) -> None:
     curved, signed = model.curvature.shape[-1], model.signed.shape[-2]
     simplex = np.concatenate([np.zeros(curved, dtype=int), 1 + np.arange(signed).repeat(2)])
     precision = 100 * torch.finfo(model.gain.dtype).eps
-    searches = [_Search(theta, simplex, precision) for theta in _rows(model.theta)]
+    searches = [_Search(theta, simplex, precision) for theta in _weights(model.curvature, model.signed)]
     try:
         for _ in range(CUTS_PER_WEIGHT * (len(simplex) + 1)):
             _assign(model, [search.point for search in searches])
             for search, loss, gradient in zip(searches, *_cuts(model, batch), strict=True):
                 if not search.finished:
-                    search.advance(loss.item(), gradient)
+                    search.advance(loss, gradient)
             if all(search.finished for search in searches):
                 return
     finally:
@@ -54,18 +54,18 @@ def _minimise(model: InverseGame, batch: Batch) -> None:
     )
 
 
-def _cuts(model: InverseGame, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-    """Each copy's loss [copies, 1] and subgradient [copies, weights]."""
+def _cuts(model: InverseGame, batch: Batch) -> tuple[list[float], np.ndarray]:
+    """Each copy's loss, and its subgradient [copies, weights]."""
     with torch.enable_grad():
-        losses = vi_loss(model, batch, "none").reshape(*model.curvature.shape[:-1], -1).mean(-1, keepdim=True)
-        curvature, signed = torch.autograd.grad(losses.sum(), [model.curvature, model.signed])
+        losses = vi_loss(model, batch, "none").reshape(*model.curvature.shape[:-1], -1).mean(-1)
+        curvature, signed = torch.autograd.grad(losses.sum(), [model.curvature, model.signed], materialize_grads=True)
     if not all(values.isfinite().all() for values in (losses, curvature, signed)):
         raise SolverError("the VI loss is not finite; check the data, and that the feasible set is bounded")
-    return _rows(losses), _rows(torch.cat([curvature, signed.flatten(-2)], -1))
+    return losses.detach().flatten().tolist(), _weights(curvature, signed)
 
 
-def _rows(values: Tensor) -> np.ndarray:
-    return np.atleast_2d(values.detach().cpu().double().numpy())
+def _weights(curvature: Tensor, signed: Tensor) -> np.ndarray:
+    return np.atleast_2d(torch.cat([curvature, signed.flatten(-2)], -1).detach().cpu().double().numpy())
 
 
 def _assign(model: InverseGame, rows: list[np.ndarray]) -> None:
