@@ -1,0 +1,260 @@
+"""Traffic routing: drivers take the quickest routes through a network that congests."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchgames.data.batch import Batch, Context, Observations
+from torchgames.data.table import Table, TableFormat
+from torchgames.errors import FitWarning, InputError
+from torchgames.games.base import Block, Game
+from torchgames.games.routing import network, reading, tntp
+from torchgames.games.routing.flows import Flows, per_period
+from torchgames.games.routing.roads import Roads
+from torchgames.games.routing.tntp import File
+from torchgames.games.routing.traffic import Traffic
+from torchgames.solvers.jacobian import DenseJacobian, Jacobian
+from torchgames.solvers.result import Equilibrium, require_converged
+
+DEGREE, MAX_DEGREE = 6, 20
+LARGEST_GAP = 1e-8
+FLOOR = 1e-3  # of power_0, in whose unit the curve is reported
+SPREAD = 1.0
+OVERLOADED = 200  # times the median link's load
+
+
+class Routing(Game):
+    """Many small drivers, taken as one player whose action is the flow on every link. At u = flow / capacity it costs
+
+        free_flow_time · (power_0 + power_1 u + power_2 u² + ...) + length_weight · length + toll_weight · toll.
+
+    No driver can move the costs, so utility is linear in the player's own flow: both losses are Wardrop's gap, and
+    the best response puts everyone on a shortest route.
+
+    The context holds:
+        demand: the trips of each of `pairs`, [..., pairs].
+        closed: optional, True for a link that is closed, [..., links].
+
+    Args:
+        links: the columns `from`, `to`, `capacity`, `free_flow_time`, and any of `length`, `toll` and `closed`, as
+            a DataFrame or a mapping. Nodes are whole numbers. A capacity of zero or infinity means a constant cost.
+        trips: rows of (origin, destination, trips), or a mapping from each period's label to its own rows.
+        first_thru_node: nodes below it are zones, which no route passes through.
+        degree: the highest power of u.
+        length_weight, toll_weight: time per unit of each. One that is None is learned, unless its column is so
+            nearly proportional to the free-flow time that the two cannot be told apart; then it is zero.
+    """
+
+    action_name = "flow"
+    methods = ("likelihood", "vi", "sub")
+    fixed: Tensor
+    time: Tensor
+    per_capacity: Tensor
+
+    def __init__(
+        self,
+        links: network.Links,
+        trips: ArrayLike | Mapping[str, ArrayLike],
+        first_thru_node: int = 0,
+        degree: int = DEGREE,
+        length_weight: float | None = None,
+        toll_weight: float | None = None,
+    ) -> None:
+        if degree not in range(1, MAX_DEGREE + 1):
+            raise InputError(f"degree must be a whole number from 1 to {MAX_DEGREE}, not {degree}")
+        columns, degree = network.checked_links(links), int(degree)
+        ends = np.stack([columns["from"], columns["to"]], 1).astype(np.int64)
+        time, capacity = columns["free_flow_time"], columns["capacity"]
+        free_flow, learned = network.weighed(columns, {"length": length_weight, "toll": toll_weight})
+        blocks = [Block(f"power_{power}", positive=True, floor=FLOOR * (power == 0)) for power in range(degree + 1)]
+        blocks += [Block(f"{name}_weight", positive=True) for name in learned]
+        labels = {"from": list(map(str, ends[:, 0])), "to": list(map(str, ends[:, 1]))}
+        super().__init__(["drivers"], [0] * len(ends), blocks, labels)
+        self.links, self.degree, self.length_weight, self.toll_weight = columns, degree, length_weight, toll_weight
+        self.pairs, self.trips = network.tabulated(trips if isinstance(trips, Mapping) else {"": trips})
+        self.roads = Roads(ends, self.pairs, int(first_thru_node))
+        self.roads.require_reachable(
+            self.roads.search(np.where(columns["closed"], np.inf, 1.0)), np.arange(len(self.pairs))
+        )
+        fixed = np.column_stack([free_flow, np.zeros((len(ends), degree)), *(columns[name] for name in learned)])
+        per_capacity = 1 / np.where((capacity > 0) & (time > 0), capacity, np.inf)
+        self.traffic = Traffic(self.roads, fixed, time, per_capacity, degree)
+        for name, values in (("fixed", fixed), ("time", time), ("per_capacity", per_capacity)):
+            self.register_buffer(name, torch.tensor(values), persistent=False)
+
+    @classmethod
+    def from_tntp(
+        cls,
+        network: File,
+        trips: File | Mapping[str, File],
+        *,
+        degree: int = DEGREE,
+        length_weight: float | None = None,
+        toll_weight: float | None = None,
+        encoding: str | None = None,
+    ) -> Self:
+        """The game of a network file, with one trips file or one for each period. Weights default to the file's."""
+        file = tntp.read_network(network, encoding)
+        links = file.links.columns
+        nodes = {*links["from"], *links["to"]}
+        paths = {"": trips} if isinstance(trips, str | PathLike) else trips
+        return cls(
+            links,
+            {period: tntp.read_trips(path, encoding, nodes) for period, path in paths.items()},
+            file.first_thru_node,
+            degree,
+            file.length_weight if length_weight is None else length_weight,
+            file.toll_weight if toll_weight is None else toll_weight,
+        )
+
+    @staticmethod
+    def read_flows(*files: File, format: TableFormat = TableFormat()) -> Table:
+        """TNTP flow files and ordinary tables as one table. A file without periods is one, named after the file."""
+        return reading.read_flows(files, format)
+
+    def changed(
+        self, *, trips: File | ArrayLike | None = None, demand_scale: float = 1.0, close: Sequence[tuple[int, int]] = ()
+    ) -> Self:
+        """The game of the same coefficients with other trips, more or fewer of them, or links (from, to) closed."""
+        if not 0 < demand_scale < np.inf:
+            raise InputError(f"the demand scale must be a positive number, such as 1.1, not {demand_scale}")
+        arguments, closed = self.arguments(), self.links["closed"] > 0
+        for start, end in close:
+            if not (matching := (self.roads.ends == (start, end)).all(1)).any():
+                raise InputError(f"the network has no link from {start} to {end} to close. Links are one-way.")
+            closed |= matching
+        if isinstance(trips, str | PathLike):
+            trips = tntp.read_trips(trips, nodes=set(self.roads.ends.flat))
+        days = arguments["trips"] if trips is None else {"": trips}
+        arguments["trips"] = {day: network.checked_trips(rows) * (1, 1, demand_scale) for day, rows in days.items()}
+        arguments["links"]["closed"] = closed
+        game = type(self)(**arguments).to(self.centre)
+        game.load_state_dict(self.state_dict())
+        return game
+
+    def costs(self, coefficients: Tensor, flow: Tensor) -> Tensor:
+        """What each link costs a driver at these flows, [..., links]."""
+        return (self._terms(flow) @ coefficients.unsqueeze(-1)).squeeze(-1)
+
+    def utilities(self, coefficients: Tensor, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
+        return -(self.costs(coefficients, rivals) * own).sum(-1, keepdim=True)
+
+    def features(self, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
+        return -(own.unsqueeze(-2) @ self._terms(rivals)).squeeze(-2)
+
+    def pseudo_gradient(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        return self.costs(coefficients, action)
+
+    def feasible_set(self, context: Context) -> Flows:
+        demand = context.get("demand")
+        if demand is None or demand.shape[-1] != len(self.pairs) or not ((demand >= 0) & demand.isfinite()).all():
+            raise InputError(f"the context needs 'demand': the trips, at least 0, of each of {len(self.pairs)} pairs")
+        closed = torch.from_numpy(self.links["closed"] > 0).to(demand.device).expand(*demand.shape[:-1], -1)
+        return Flows(self.roads, demand, closed | context["closed"].bool() if "closed" in context else closed)
+
+    def best_response(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        return self.linear_response(coefficients, action, context)
+
+    def equilibrium(self, coefficients: Tensor, context: Context) -> Equilibrium:
+        """The Wardrop equilibrium. Its residual is the relative gap: the share of all costs that rerouting would save."""
+        flows, solve, links = self.feasible_set(context), self.traffic.solver(), len(self.owner)
+        solved = per_period(
+            lambda *period: np.append(*solve(*period)[:2]), (links + 1,), coefficients, flows.demand, flows.closed
+        )
+        action, gap = solved[..., :-1], solved[..., -1]
+        require_converged(
+            gap, LARGEST_GAP, "Check that capacities and trips are in the same unit, or lower the degree."
+        )
+        if torch.is_grad_enabled() and coefficients.requires_grad:
+            change = (coefficients - coefficients.detach()).unsqueeze(-1)
+            action = action + (self._response(coefficients, context) @ change).squeeze(-1)
+        congests = bool(coefficients[..., 1 : self.degree + 1].any(-1).all())
+        return Equilibrium(action, gap, not self.roads.has_loop(self.traffic.per_capacity * congests == 0))
+
+    def jacobian(self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str]) -> Jacobian:
+        return DenseJacobian(self._response(coefficients, context))
+
+    def complete(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        """Noisy counts carry no demand exactly, and their gap may be negative. These flows are close to them, and do."""
+        flows = self.feasible_set(context)
+        periods = coefficients if action.isnan().any() else torch.zeros_like(self.centre), action
+        return per_period(self.traffic.reconcile, action.shape[-1:], *periods, flows.demand, flows.closed)
+
+    def read(self, table: Table) -> Observations:
+        return reading.read(self, table)
+
+    def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
+        """At the observed flows, free flow then makes half of all costs, and the other terms share the rest."""
+        counts = batch.action.to(self.centre).reshape(-1, len(self.owner))
+        flow, typical = counts.nan_to_num(), counts.nanmean().nan_to_num()
+        self._warn_if_overloaded(flow.amax(0) * self.per_capacity)
+        totals = -self.features(flow, flow, {}).sum(0)
+        weight = torch.ones_like(totals)
+        weight[0] = len(weight) - 1
+        centre = weight * torch.where(totals > 0, totals.max().clamp(max=totals[0]) / totals, 1.0)
+        size = counts.nanmean(0).nan_to_num(float(typical)).hypot(typical / 20) if typical else self.action_scale
+        centre = torch.where(centre > 0, centre, 1.0)
+        game = copy.copy(self)
+        reference = {
+            "centre": centre / centre[0],
+            "spread": SPREAD + 0 * centre,
+            "weight": weight,
+            "action_scale": size,
+        }
+        game._buffers = {**self._buffers, **reference}
+        return game
+
+    def anchor(self, coefficients: Tensor, batch: Batch) -> Tensor:
+        return self.reported(coefficients)
+
+    def reported(self, coefficients: Tensor) -> Tensor:
+        """In the unit of the free-flow times, which makes power_0 one."""
+        return coefficients / coefficients[..., :1]
+
+    def unidentified_reasons(self, batch: Batch) -> list[str]:
+        reason = "Other terms can stand in for it at these flows; days with more varied demand would pin it."
+        return [reason] * len(self.centre)
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            "links": {name: torch.tensor(values) for name, values in self.links.items()},
+            "trips": {day: torch.tensor(np.column_stack([self.pairs, trips])) for day, trips in self.trips.items()},
+            "first_thru_node": self.roads.first_thru_node,
+            "degree": self.degree,
+            "length_weight": None if self.length_weight is None else float(self.length_weight),
+            "toll_weight": None if self.toll_weight is None else float(self.toll_weight),
+        }
+
+    def _terms(self, flow: Tensor) -> Tensor:
+        """The costs per unit of each coefficient, [..., links, coefficients]."""
+        powers = torch.arange(1, self.degree + 1, device=flow.device)
+        delays = self.time[:, None] * (flow * self.per_capacity).unsqueeze(-1) ** powers
+        return self.fixed + torch.nn.functional.pad(delays, (1, len(self.centre) - 1 - self.degree))
+
+    def _response(self, coefficients: Tensor, context: Context) -> Tensor:
+        """The equilibrium's derivative, [..., links, coefficients]."""
+        flows, solve = self.feasible_set(context), self.traffic.solver()
+
+        def derivative(coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray) -> np.ndarray:
+            return self.traffic.jacobian(coefficients, solve(coefficients, demand, closed))
+
+        return per_period(derivative, self.fixed.shape, coefficients, flows.demand, flows.closed)
+
+    def _warn_if_overloaded(self, load: Tensor) -> None:
+        if load.any() and load.max() > OVERLOADED * load[load > 0].median() and load.max() > 10:
+            start, end = self.roads.ends[int(load.argmax())]
+            warnings.warn(
+                f"The link from {start} to {end} carries {load.max():,.0f} times its capacity, far more than most, "
+                "and may distort the curve. If its cost is constant, give it a capacity of 0.",
+                FitWarning,
+                stacklevel=3,
+            )

@@ -1,0 +1,122 @@
+"""A road network with the journeys made on it, and their shortest routes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from torchgames.errors import InputError, SolverError
+
+MAX_LINKS = 200_000
+MAX_TREE_CELLS = 100_000_000  # origins times nodes
+
+
+class Trees(NamedTuple):
+    """The shortest routes from every origin.
+
+    Attributes:
+        distance: for each pair, infinite if no route joins it, [pairs].
+        previous: the vertex before each vertex, [origins, vertices].
+        cheapest: the link taken along each arc, [arcs].
+    """
+
+    distance: np.ndarray
+    previous: np.ndarray
+    cheapest: np.ndarray
+
+
+class Roads:
+    """Links and origin-destination pairs as a graph. Parallel links share an arc.
+
+    A zone, which is a node below `first_thru_node`, is split into a vertex that links only leave and one that they
+    only enter, so no route passes through it.
+
+    Args:
+        ends: each link's from and to node, [links, 2].
+        pairs: each pair's origin and destination, which differ, [pairs, 2].
+    """
+
+    def __init__(self, ends: np.ndarray, pairs: np.ndarray, first_thru_node: int) -> None:
+        self.ends, self.pairs, self.first_thru_node = ends, pairs, first_thru_node
+        nodes = np.union1d(ends, pairs)
+        self.vertices = len(nodes) + int((nodes < first_thru_node).sum())
+
+        def leaving(node: np.ndarray) -> np.ndarray:
+            return nodes.searchsorted(node) + len(nodes) * (node < first_thru_node)
+
+        self.tail, self.head = leaving(ends[:, 0]), nodes.searchsorted(ends[:, 1])
+        self.source, self.sink = leaving(pairs[:, 0]), nodes.searchsorted(pairs[:, 1])
+        self.origins, self.tree = np.unique(self.source, return_inverse=True)
+        if len(ends) > MAX_LINKS or len(self.origins) * len(nodes) > MAX_TREE_CELLS:
+            raise InputError(
+                f"the network has {len(ends):,} links, {len(nodes):,} nodes and {len(self.origins):,} origins; the "
+                f"limits are {MAX_LINKS:,} links, and {MAX_TREE_CELLS:,} for origins times nodes. Merge some zones."
+            )
+        self.arcs, self.arc, counts = np.unique(
+            self.tail * self.vertices + self.head, return_inverse=True, return_counts=True
+        )
+        self._first = counts.cumsum() - counts
+        self._layout = self.arcs % self.vertices, self.arcs.searchsorted(np.arange(self.vertices + 1) * self.vertices)
+
+    def search(self, cost: np.ndarray) -> Trees:
+        """Shortest routes under link costs [links]. An infinite cost closes a link."""
+        if np.isnan(cost).any():
+            raise SolverError("a link's travel time is not a number; check the coefficients and the flows")
+        cheapest = np.lexsort((cost, self.arc))[self._first]
+        graph = sparse.csr_array((cost[cheapest], *self._layout), (self.vertices, self.vertices))
+        method = csgraph.dijkstra if cost.min() >= 0 else csgraph.johnson
+        try:
+            distance, previous = method(graph, indices=self.origins, return_predecessors=True)
+        except csgraph.NegativeCycleError:
+            raise SolverError("a round trip has a negative cost, so no route is the shortest") from None
+        return Trees(distance[self.tree, self.sink], previous, cheapest)
+
+    def routes(self, trees: Trees, pairs: np.ndarray) -> sparse.csr_array:
+        """Which links the shortest routes of the pairs at these indices use, [len(pairs), links]."""
+        row, link = self._trace(trees, pairs)
+        return sparse.csr_array((np.ones(len(row)), (row, link)), (len(pairs), len(self.ends)))
+
+    def load(self, cost: np.ndarray, demand: np.ndarray) -> np.ndarray:
+        """The flows [links] when all of `demand` [pairs] takes shortest routes."""
+        pairs = demand.nonzero()[0]
+        row, link = self._trace(self.search(cost), pairs)
+        return np.bincount(link, demand[pairs][row], len(self.ends))
+
+    def require_reachable(self, trees: Trees, pairs: np.ndarray) -> None:
+        """Raise unless a route joins each of the pairs at these indices."""
+        if len(stranded := pairs[np.isinf(trees.distance[pairs])]):
+            origin, destination = self.pairs[stranded[0]]
+            others = f" (nor for {len(stranded) - 1:,} other pairs)" if len(stranded) > 1 else ""
+            zones = f", and no route may pass through a node below {self.first_thru_node}" * (self.first_thru_node > 1)
+            raise InputError(
+                f"there are trips from {origin} to {destination}, but no open route{others}. "
+                f"Links are one-way{zones}. Add or reopen a link, or remove those trips."
+            )
+
+    def imbalance(self, flow: np.ndarray, demand: np.ndarray) -> np.ndarray:
+        """How much more reaches each vertex than leaves it, [vertices]. Zero for flows that carry the demand."""
+        places = np.concatenate([self.head, self.source, self.tail, self.sink])
+        return np.bincount(places, np.concatenate([flow, demand, -flow, -demand]), self.vertices)
+
+    def has_loop(self, links: np.ndarray) -> bool:
+        """Whether the links under this mask, taken in either direction, join two places in more than one way."""
+        tail, head = self.tail[links], self.head[links]
+        counts = sparse.csr_array((np.ones(len(tail)), (tail, head)), (self.vertices, self.vertices))
+        parts = csgraph.connected_components(counts, directed=False, return_labels=False)
+        return bool(sparse.triu(counts.maximum(counts.T), 1).sum() > self.vertices - parts)
+
+    def _trace(self, trees: Trees, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Walk all routes back from their destinations at once. Returns the position in `pairs` and link of each step."""
+        self.require_reachable(trees, pairs)
+        row, tree, vertex = np.arange(len(pairs)), self.tree[pairs], self.sink[pairs]
+        rows, arcs = [row[:0]], [vertex[:0]]
+        while len(row):
+            previous = trees.previous[tree, vertex].astype(np.int64)
+            rows.append(row)
+            arcs.append(previous * self.vertices + vertex)
+            going = previous != self.origins[tree]
+            row, tree, vertex = row[going], tree[going], previous[going]
+        return np.concatenate(rows), trees.cheapest[self.arcs.searchsorted(np.concatenate(arcs))]

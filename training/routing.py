@@ -1,0 +1,64 @@
+"""From the routing flags to a game and its table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from torchgames.data.table import Table, TableFormat, read_table
+from torchgames.errors import InputError
+from torchgames.games.routing.game import DEGREE, Routing
+from torchgames.games.routing.reading import periods_in
+
+
+def load(
+    network: Path,
+    trips: Sequence[Path],
+    data: Sequence[Path],
+    format: TableFormat,
+    *,
+    degree: int | None = None,
+    length_weight: float | None = None,
+    toll_weight: float | None = None,
+) -> tuple[Routing, Table]:
+    """The game to fit, and its flows. Several trips files go with the periods in order."""
+    table = Routing.read_flows(*data, format=format)
+    periods = periods_in(table)[1]
+    if len(trips) not in (1, len(periods)):
+        raise InputError(
+            f"--trips names {len(trips)} files, but the flows cover {len(periods)} period(s). "
+            "Give one file for all periods, or one for each in order."
+        )
+    game = Routing.from_tntp(
+        network,
+        dict(zip(periods, trips, strict=False)),
+        degree=DEGREE if degree is None else degree,
+        length_weight=length_weight,
+        toll_weight=toll_weight,
+        encoding=format.encoding,
+    )
+    return game, table
+
+
+def scenario(
+    game: Routing,
+    data: Sequence[Path],
+    format: TableFormat,
+    *,
+    trips: Path | None,
+    demand_scale: float | None,
+    close: Sequence[str],
+) -> tuple[Routing, Table]:
+    """The fitted game as changed by the flags, and the rows to predict: without data, every link once."""
+    links = [_link(text) for listed in close for text in listed.split(",")]
+    game = game.changed(trips=trips, demand_scale=1.0 if demand_scale is None else demand_scale, close=links)
+    return game, Routing.read_flows(*data, format=format) if data else read_table(pd.DataFrame(game.action_labels))
+
+
+def _link(text: str) -> tuple[int, int]:
+    if not (nodes := re.fullmatch(r"\s*(\d{1,15})\s*[-–]\s*(\d{1,15})\s*", text)):
+        raise InputError(f"--close takes a link as FROM-TO, such as 10-15, not {text!r}")
+    return int(nodes[1]), int(nodes[2])
