@@ -1,0 +1,62 @@
+"""report.html: one self-contained page about a fit, with no scripts and no requests."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+import torchgames as tg
+from training.report import charts, sections
+
+LONGEST_NAME = 200
+
+
+def write_report(
+    path: Path,
+    fit: tg.Fit,
+    observations: tg.Observations,
+    metrics: Mapping[str, Any],
+    deviations: pd.DataFrame | None,
+) -> None:
+    """Write the page, whole or not at all. A section whose metrics or deviations are absent says so."""
+    play = sections.Play(fit, observations)
+    page = _PAGES.get_template("page.html").render(
+        fit=fit,
+        game=fit.game,
+        kind=type(fit.game).__name__,
+        metrics={"periods": len(observations), **fit.statistics, **metrics},
+        warnings=list(dict.fromkeys([*fit.warnings, *(metrics.get("warnings") or ()), *play.problems])),
+        scatter=play.scatter(),
+        histories=play.histories(),
+        errors=sections.errors(metrics),
+        parameters=sections.parameters(fit),
+        network=charts.network(fit.game.action_labels, play.typical),
+        deviations=sections.deviations(deviations),
+    )
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_text(page, encoding="utf-8", errors="replace")
+    partial.replace(path)
+
+
+def _number(value: object, digits: int = 4) -> str:
+    if not isinstance(value, int | float) or not math.isfinite(value):
+        return "–"
+    whole = isinstance(value, int) or 10 ** (digits - 1) <= abs(value) < 1e9
+    return (f"{value:,.0f}" if whole else f"{value + 0.0:.{digits}g}").replace("-", "−")
+
+
+def _name(value: object) -> str:
+    text = str(value)
+    return text if len(text) <= LONGEST_NAME else f"{text[: LONGEST_NAME - 21]}…{text[-20:]}"
+
+
+_PAGES = jinja2.Environment(
+    loader=jinja2.PackageLoader(__name__, "templates"), autoescape=True, trim_blocks=True, lstrip_blocks=True
+)
+_PAGES.filters |= {"number": _number, "name": _name, "percent": "{:.1%}".format}

@@ -1,0 +1,130 @@
+"""What each section of the report shows. Every one is capped, so the page's size does not grow with the data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchgames as tg
+from training.evaluation import observed
+from training.report.charts import Axis, path
+from training.summary import PREDICTORS
+
+POINTS = 1_500
+CELLS = 10_000  # about this many actions are predicted for each chart
+HISTORIES, HISTORY_PERIODS = 6, 96
+ROWS_PER_BLOCK, BLOCKS = 40, 24
+RANKED = 10
+LEVEL = 0.9
+
+
+class Play:
+    """Observed play beside the equilibrium, in periods spread over the data and in the latest ones.
+
+    Attributes:
+        typical: each action's observed mean, [actions].
+        problems: why there are no predictions, if there are none.
+    """
+
+    def __init__(self, fit: tg.Fit, observations: tg.Observations) -> None:
+        actual, self.labels = observed(observations).cpu(), fit.game.action_labels
+        self.typical, self.count = actual.nanmean(0).numpy(), int(actual.isfinite().sum())
+        usable, most = actual.isfinite().any(-1).nonzero()[:, 0].numpy(), max(CELLS // actual.shape[1], 1)
+        spread = np.random.default_rng(0).permutation(usable)[: min(most, POINTS)]
+        latest = usable[-min(most, HISTORY_PERIODS) :]
+        periods = np.union1d(spread, latest)
+        self.spread, self.latest = np.isin(periods, spread), np.isin(periods, latest)
+        self.names = [observations.periods[period] for period in latest]
+        self.actual = actual[periods].numpy()
+        self.predicted, self.problems = np.full_like(self.actual, np.nan), []
+        if len(periods):
+            try:
+                with torch.no_grad():
+                    context = observations.batch.take(torch.from_numpy(periods)).context
+                    self.predicted[:] = fit.model(context).cpu().numpy()
+            except tg.SolverError as error:
+                self.problems.append(f"The fitted game could not be solved, so no predictions are shown: {error}")
+
+    def scatter(self) -> dict[str, Any] | None:
+        pairs = np.stack([self.actual[self.spread], self.predicted[self.spread]], -1).reshape(-1, 2)
+        pairs = np.random.default_rng(0).permutation(pairs[np.isfinite(pairs).all(-1)])[:POINTS]
+        if not len(pairs):
+            return None
+        axis = Axis.around(pairs)
+        return {"axis": axis, "points": axis(pairs).tolist(), "count": self.count}
+
+    def histories(self) -> dict[str, Any] | None:
+        """The largest actions, period by period."""
+        if len(self.names) < 3 or np.isnan(self.predicted).all():
+            return None
+        panels = []
+        for action in np.argsort(-np.abs(self.typical), kind="stable")[:HISTORIES]:
+            actual, predicted = self.actual[self.latest, action], self.predicted[self.latest, action]
+            if np.isfinite(actual).any():
+                axis = Axis.around(actual, predicted)
+                panels.append(
+                    {
+                        "labels": [names[action] for names in self.labels.values()],
+                        "range": (float(np.nanmin(actual)), float(np.nanmax(actual))),
+                        "observed": path(actual, axis),
+                        "predicted": path(predicted, axis),
+                    }
+                )
+        return {"panels": panels, "periods": self.names}
+
+
+def errors(metrics: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The held-out errors as bars, and the best baseline."""
+    held_out = metrics.get("held_out") or {}
+    found = {key: value for key in PREDICTORS if (value := held_out.get(key)) is not None and math.isfinite(value)}
+    if (own := found.get("model_rmse")) is None:
+        return None
+    rival = min(found.keys() - {"model_rmse"}, key=lambda key: (found[key], key), default=None)
+    return {
+        "periods": held_out.get("periods"),
+        "bars": [(PREDICTORS[key], value, value / (max(found.values()) or 1)) for key, value in found.items()],
+        "rival": rival and PREDICTORS[rival],
+        "excess": own / found[rival] - 1 if rival and found[rival] else None,
+    }
+
+
+def parameters(fit: tg.Fit) -> dict[str, Any]:
+    """The first rows of each block. A coefficient that is not identified has its reason, and loses its numbers."""
+    table = fit.parameters(LEVEL)
+    unknown = ~table["identified"].fillna(True).astype(bool)
+    table.loc[unknown, ["estimate", "low", "high"]] = np.nan
+    labels = list(table.columns[1 : list(table.columns).index("estimate")])
+    blocks = []
+    for name, block in list(table.groupby("parameter", sort=False))[:BLOCKS]:
+        rows = block.iloc[np.argsort(unknown[block.index].to_numpy(), kind="stable")[:ROWS_PER_BLOCK]]
+        blocks.append(
+            {
+                "name": name,
+                "count": len(block),
+                "labels": [label for label in labels if (block[label] != "").any()],
+                "rows": rows.assign(unknown=unknown).to_dict("records"),
+                "reasons": block["note"][unknown].value_counts().to_dict(),
+                "axis": Axis.around(rows[["estimate", "low", "high"]].to_numpy()),
+            }
+        )
+    return {"blocks": blocks, "count": len(table), "unknown": int(unknown.sum()), "level": LEVEL}
+
+
+def deviations(table: pd.DataFrame | None) -> dict[str, Any] | None:
+    """The players, the periods and the single cases with the most to gain."""
+    if table is None or table.empty:
+        return None
+    player = "firm" if "firm" in table else "player"
+    rankings = {}
+    for column in (player, "period"):
+        shares = table.groupby(column, sort=False)["share"].sum()
+        top = shares.nlargest(RANKED)
+        bars = [(name, share, share / (top.max() or 1)) for name, share in top.items()]
+        rankings[column] = {"count": len(shares), "bars": bars}
+    cases = table.nlargest(RANKED, "gain")[[player, "period", "gain", "share"]]
+    return {"player": player, "rankings": rankings, "cases": list(cases.itertuples(index=False, name=None))}
