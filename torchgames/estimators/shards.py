@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-from torchgames.errors import InputError
+from torchgames.errors import InputError, SolverError
+
+SHARED_ERRORS = (InputError, SolverError, OSError)
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,10 @@ class Shard:
             raise InputError("a distributed fit needs torch.distributed.init_process_group to be called first")
         return cls(dist.get_rank(), dist.get_world_size())
 
+    def within(self, periods: int) -> Shard:
+        """The shard for a job of this size: with too few periods to go round, each process does it all."""
+        return self if periods >= self.world else Shard()
+
     def of(self, batch: Batch) -> Batch:
         """This process's periods."""
         if batch.action.shape[-2] < self.world:
@@ -34,7 +43,42 @@ class Shard:
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum of `values`, dense or sparse, over all processes."""
-        if self.world > 1:
-            values = values.clone(memory_format=torch.preserve_format if values.is_sparse else torch.contiguous_format)
-            dist.all_reduce(values)
-        return values
+        if self.world == 1:
+            return values
+        self._roll_call()
+        return _all_reduce(values)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A block that all processes leave in the same way: if it fails on one, it raises that error on all.
+
+        The others hear of it at their next `sum` or at the end of the block, so none waits for one that has left.
+        """
+        try:
+            yield
+        except SHARED_ERRORS as error:
+            if not hasattr(error, "known_to_all"):
+                self._roll_call(error)
+            raise
+        self._roll_call()
+
+    def _roll_call(self, error: Exception | None = None) -> None:
+        """Raise the first error that any process brings. Every exchange starts with this, so they always pair up."""
+        if self.world == 1 or not _all_reduce(torch.tensor(int(error is not None))):
+            return
+        reports: list[Any] = [None] * self.world
+        own = error and (next(kind for kind in SHARED_ERRORS if isinstance(error, kind)), str(error))
+        dist.all_gather_object(reports, own)
+        rank, (kind, message) = next((rank, report) for rank, report in enumerate(reports) if report)
+        shared = kind(f"process {rank}: {message}" if rank else message)
+        shared.known_to_all = True
+        raise shared from error
+
+
+def _all_reduce(values: Tensor) -> Tensor:
+    values = values.clone(memory_format=torch.preserve_format if values.is_sparse else torch.contiguous_format)
+    try:
+        dist.all_reduce(values)
+    except RuntimeError as error:
+        raise ConnectionError(f"lost contact with another process of this fit: {error}") from error
+    return values
