@@ -54,6 +54,7 @@ class Shard:
 
         The others hear of it at their next `sum` or at the end of the block, so none waits for one that has left.
         """
+        self._roll_call()
         try:
             yield
         except SHARED_ERRORS as error:
