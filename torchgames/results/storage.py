@@ -6,10 +6,14 @@ import copy
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from torch import nn
+
 import torchgames
 from torchgames.errors import InputError
 from torchgames.games.base import Game
 from torchgames.model import InverseGame
+from torchgames.network import FeatureNetwork
+from torchgames.neural import NeuralGame
 from torchgames.results.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -25,14 +29,20 @@ def pack(fit: Fit) -> dict[str, Any]:
         "normalisation": fit.model.normalisation,
         "coefficients": fit.coefficients,
         "errors": fit.uncertainty and fit.uncertainty.errors,
+        "neural": _pack_neural(fit.model) if isinstance(fit.model, NeuralGame) else None,
     }
 
 
-def unpack(packed: Mapping[str, Any], game: Game | None = None) -> dict[str, Any]:
+def unpack(packed: Mapping[str, Any], game: Game | None = None, network: nn.Module | None = None) -> dict[str, Any]:
     """The fields of a `Fit`."""
     game = unpack_game(packed["game"], game)
+    model = InverseGame(game, packed["normalisation"], start=packed["coefficients"].view_as(game.centre))
+    if packed.get("neural") is not None:
+        model = _unpack_neural(packed["neural"], model, network)
+    elif network is not None:
+        raise InputError("a network was passed, but the stored fit has none")
     return {name: packed[name] for name in _PLAIN_FIELDS} | {
-        "model": InverseGame(game, packed["normalisation"], start=packed["coefficients"].view_as(game.centre)),
+        "model": model,
         "uncertainty": None if packed["errors"] is None else Uncertainty(packed["errors"]),
     }
 
@@ -59,6 +69,35 @@ def unpack_game(packed: Mapping[str, Any], game: Game | None = None) -> Game:
         )
     game.load_state_dict(packed["state"])
     return game
+
+
+def _pack_neural(model: NeuralGame) -> dict[str, Any]:
+    network = model.network
+    return {
+        "arguments": model.arguments(),
+        "unit": model.unit,
+        "network": network.arguments() if type(network) is FeatureNetwork else None,
+        "state": dict(network.state_dict()),
+    }
+
+
+def _unpack_neural(packed: Mapping[str, Any], shared: InverseGame, network: nn.Module | None) -> NeuralGame:
+    """Rebuild the built-in network, or give a copy of the user's own `network` the stored weights."""
+    if network is None and packed["network"] is None:
+        raise InputError(
+            "this fit has a network of your own, and a checkpoint holds no code; open it in Python, and pass the "
+            "module again with Fit.load(path, network=...)"
+        )
+    own = FeatureNetwork(**packed["network"]) if network is None else copy.deepcopy(network)
+    model = NeuralGame(shared.game, own, **packed["arguments"], start=shared.base)
+    model.unit.copy_(packed["unit"])
+    try:
+        own.load_state_dict(packed["state"])
+    except RuntimeError as error:
+        if network is None:
+            raise
+        raise InputError(f"the network passed has other layers than the stored one: {error}") from error
+    return model.eval()
 
 
 def _layout(game: Game) -> dict[str, Any]:
