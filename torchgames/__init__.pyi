@@ -17,10 +17,13 @@ from .estimators.restrictions import Restriction as Restriction
 from .games.base import Block as Block
 from .games.base import Game as Game
 from .games.bertrand import Bertrand as Bertrand
+from .games.convex.definition import Player as Player
+from .games.convex.game import ConvexGame as ConvexGame
 from .games.cournot.game import Cournot as Cournot
 from .games.cournot.simulator import Simulator as Simulator
 from .games.polymatrix import Polymatrix as Polymatrix
 from .games.quadratic import Quadratic as Quadratic
+from .games.reading import Given as Given
 from .games.routing.game import Routing as Routing
 from .losses import predictability_loss as predictability_loss
 from .losses import suboptimality_loss as suboptimality_loss

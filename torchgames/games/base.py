@@ -21,6 +21,7 @@ from torchgames.solvers.feasible import FeasibleSet, Polyhedron
 from torchgames.solvers.jacobian import DenseJacobian, Jacobian, sum_by
 from torchgames.solvers.monotone import response_matrix, solve_monotone
 from torchgames.solvers.result import Equilibrium
+from torchgames.solvers.standard import broadcast
 
 
 @dataclass(frozen=True)
@@ -253,7 +254,7 @@ class Game(nn.Module, ABC):
             raise InputError(f"expected the blocks {sorted(names)}, but got {sorted(blocks)}")
         like = self.centre
         parts = [torch.as_tensor(blocks[block.name], dtype=like.dtype, device=like.device) for block in self.blocks]
-        leading = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        leading = broadcast(*(part.shape[:-1] for part in parts))
         return torch.cat(
             [part.expand(*leading, block.size) for block, part in zip(self.blocks, parts, strict=True)], -1
         )

@@ -97,7 +97,8 @@ class _Grid:
         """A column as [periods, groups], NaN where no row of a group has a value."""
         numbers, (group, count) = self.table.numbers(column), self._groups(per)
         grid, filled = np.full((len(self.periods), count), np.nan), ~np.isnan(numbers)
-        grid[self.period[filled][::-1], group[filled][::-1]] = numbers[filled][::-1]  # the first value stays
+        cells, first = np.unique((self.period * count + group)[filled], return_index=True)
+        grid.flat[cells] = numbers[filled][first]
         sharers = "period" if per == "period" else f"period and {per}"
         self.refuse(filled & (grid[self.period, group] != numbers), f"'{column}' differs within one {sharers}")
         return torch.from_numpy(grid)

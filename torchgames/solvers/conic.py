@@ -12,9 +12,11 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from torchgames.errors import SolverError
+from torchgames.solvers.standard import broadcast
 
 # SCS, as the Clarabel path reports no failures. Its default accuracy gives errors of 2e-4.
 SETTINGS = {"solve_method": "SCS", "eps": 1e-9, "max_iters": 20_000, "n_jobs_forward": 1}
+SECOND_TRY = {"eps": 1e-8, "max_iters": 200_000}
 AT_ONCE = 256
 
 
@@ -41,7 +43,7 @@ class Program:
     @torch.no_grad()
     def __call__(self, *values: Tensor) -> Tensor:
         """From one flat [..., size] for each parameter to the variables end to end, [..., size], or `Unsolved`."""
-        leading = torch.broadcast_shapes(*(value.shape[:-1] for value in values))
+        leading = broadcast(*(value.shape[:-1] for value in values))
         batch = [value.detach().expand(*leading, -1).reshape(leading.numel(), -1).cpu().double() for value in values]
 
         def failure(reason: str, row: Tensor) -> Unsolved:
@@ -66,9 +68,10 @@ class Program:
 
     def _solve(self, batch: list[Tensor], rows: Tensor, persist: bool = False) -> Tensor:
         shaped = [value[rows].view(-1, *each.shape) for each, value in zip(self.parameters, batch, strict=True)]
-        settings = SETTINGS | ({"eps": 1e-8, "max_iters": 200_000} if persist else {})
+        settings = SETTINGS | SECOND_TRY if persist else SETTINGS
         try:
             with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", category=DeprecationWarning, module="cvxpylayers")
                 warnings.filterwarnings("error", "Solved/Inaccurate")
                 solution = self.layer(*shaped, solver_args=settings)
         except (diffcp.SolverError, UserWarning) as error:

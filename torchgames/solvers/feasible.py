@@ -12,7 +12,7 @@ from torchgames.errors import SolverError
 from torchgames.solvers.interior import solve_on_polyhedra
 from torchgames.solvers.linear import maximise_linear
 from torchgames.solvers.result import first_period, tolerance
-from torchgames.solvers.standard import chunks, times
+from torchgames.solvers.standard import broadcast, chunks, times
 
 EMPTY = "the feasible set is empty: its constraints contradict each other"
 UNBOUNDED = "the feasible set is unbounded in a direction that pays; give each action a finite bound"
@@ -59,14 +59,14 @@ class Polyhedron:
         shapes = [self.lower.shape, self.upper.shape]
         if self.matrix is not None and self.limit is not None:
             shapes += [(*self.matrix.shape[:-2], 1), (*self.limit.shape[:-1], 1)]
-        return torch.broadcast_shapes(*shapes)
+        return broadcast(*shapes)
 
     def project(self, point: Tensor) -> Tensor:
         _require(self.lower <= self.upper, EMPTY)
         nearest = point.clamp(self.lower, self.upper)
         if self.matrix is None or self.limit is None:
             return nearest
-        shape = torch.broadcast_shapes(self.shape, point.shape)
+        shape = broadcast(self.shape, point.shape)
         excess = times(self.matrix.to(nearest), nearest.expand(shape)) - self.limit
         rounding = 4 * torch.finfo(nearest.dtype).eps * times(self.matrix.abs().to(nearest), nearest.abs())
         outside = ~(torch.where(torch.as_tensor(self.equal), excess.abs(), excess) <= rounding).all(-1)
@@ -85,7 +85,7 @@ class Polyhedron:
             best = torch.where(direction > 0, self.upper, torch.where(direction < 0, self.lower, indifferent))
             _require(best.isfinite(), UNBOUNDED)
             return best
-        shape = torch.broadcast_shapes(self.shape, direction.shape)
+        shape = broadcast(self.shape, direction.shape)
         directions = direction.detach().expand(shape).reshape(-1, shape[-1])
         _require(directions.view(shape).isfinite(), "the direction to maximise is not finite")
         best = torch.empty_like(directions)

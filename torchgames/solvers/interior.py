@@ -18,8 +18,9 @@ Operator = Callable[[Tensor], Tensor]
 
 GAPS = (1e-7, 1e-11, 1e-16, 1e-22)  # the points of the central path from which to try landing
 PATH_STEPS, LANDING_STEPS, HALVINGS = 60, 6, 30
+STALLS, SHORT = 10, 1e-3  # a row is given up after this many steps of this share of Newton's
 TO_BOUNDARY = 0.99
-BEND = 0.4
+BEND = 0.4  # how far the operator may leave its tangent in a step, relative to the forces at work
 RIDGE = 1e-11  # lets Newton pass over redundant constraints, and solutions that are not isolated
 AT_ONCE = 2**17  # entries of a Jacobian that are found in one backward pass
 TINY = 1e-300
@@ -49,18 +50,29 @@ def linearise(operator: Operator, point: Tensor) -> tuple[Tensor, Tensor]:
     return force.detach(), torch.stack(rows, -2)
 
 
-def solve_on_polyhedra(operator: Operator, sets: Standard, precision: float) -> Solution:
-    """Solve each row's inequality, as nearly as an operator with the relative rounding error `precision` allows."""
+def solve_on_polyhedra(operator: Operator, sets: Standard, precision: float, attempts: int = 1) -> Solution:
+    """Solve each row's inequality, as nearly as an operator with the relative rounding error `precision` allows.
+
+    An operator that is not monotone can lead the path astray, so further `attempts` start it from elsewhere.
+    """
     start = sets.inside()
     force, jacobian = linearise(operator, start)
     reach = (force - times(jacobian, start)).abs() / jacobian.abs().sum(-1)
     unit = sets.unit(reach.masked_fill(reach < 100 * precision * largest(start), 0.0))
-    path = _Path(lambda point: operator(point * unit), sets.in_units(unit), precision)
-    best = Solution(start, torch.full_like(unit[:, 0], torch.inf), jacobian)
-    for gap in GAPS:
-        path.follow(gap, best.residual > path.goal)
-        best = path.land(best)
-        if (best.residual <= path.goal).all():
+    best = Solution(start, torch.full_like(unit[:, 0], torch.inf), torch.zeros_like(jacobian))
+    sets, goal, generator = sets.in_units(unit), max(1e-12, 10 * precision), torch.Generator().manual_seed(0)
+    for attempt in range(attempts):
+        nudge = (-4 * torch.rand(start.shape[1], generator=generator, dtype=start.dtype)).exp().to(start)
+        path = _Path(
+            lambda point: operator(point * unit), sets, sets.inside(share=nudge if attempt else 1.0), precision
+        )
+        wanted = best.residual > 100 * goal
+        for gap in GAPS:
+            path.follow(gap, wanted)
+            path.land(best, goal)
+            if not (wanted := wanted & (best.residual > goal)).any():
+                break
+        if (best.residual <= 100 * goal).all():
             break
     return best._replace(point=best.point * unit)
 
@@ -68,9 +80,9 @@ def solve_on_polyhedra(operator: Operator, sets: Standard, precision: float) -> 
 class _Path:
     """Mehrotra's predictor and corrector. Points stay strictly within the bounds, where a logarithm is defined."""
 
-    def __init__(self, operator: Operator, sets: Standard, precision: float) -> None:
-        self.sets, self.precision, self.goal = sets, precision, max(1e-12, 10 * precision)
-        self.free, self.point = sets.lower < sets.upper, sets.inside()
+    def __init__(self, operator: Operator, sets: Standard, start: Tensor, precision: float) -> None:
+        self.sets, self.precision = sets, precision
+        self.free, self.point = sets.lower < sets.upper, start
         force, jacobian = linearise(operator, self.point)
         force, jacobian = self._freed(force, jacobian)
         strength = largest(force, jacobian.flatten(1)).clamp(min=TINY)
@@ -83,6 +95,7 @@ class _Path:
         self.live = slack.isfinite() & torch.cat([self.free, self.free, ~sets.equal], 1)
         self.slack = torch.where(self.live, slack, 1.0)
         self.price = self.live / self.slack
+        self.stalls = torch.zeros_like(strength)
         self.sizes = [force.shape[1], force.shape[1], sets.limit.shape[1]]
 
     def follow(self, gap: float, wanted: Tensor) -> None:
@@ -92,13 +105,16 @@ class _Path:
             dual = (self.force - at_lower + at_upper + times(self.sets.matrix.mT, price)) * self.free
             primal = self.sets.excess(self.point) + (self.slack * self.live).split(self.sizes, 1)[2]
             error = largest(dual / (1 + self.force.abs()), primal) / largest(self.point).clamp(min=1)
-            moving = wanted[:, None] & ((self._gap(self.slack, self.price) > gap) | (error > max(gap**0.5, self.goal)))
+            moving = wanted[:, None] & (
+                (self._gap(self.slack, self.price) > gap) | (error > max(gap**0.5, 10 * self.precision))
+            )
+            moving &= self.stalls < STALLS
             if not moving.any():
                 return
             self._step(dual, primal, error, moving[:, 0])
 
-    def land(self, best: Solution) -> Solution:
-        """Semismooth Newton from the path's current point. Each row keeps the best point that it has met."""
+    def land(self, best: Solution, goal: float) -> None:
+        """Semismooth Newton from the path's current point. Rows of `best` are overwritten where it does better."""
         sets, point, force, jacobian = self.sets, self.point, self.force, self.jacobian
         price = self.price.split(self.sizes, 1)[2]
         for step in range(LANDING_STEPS + 1):
@@ -117,7 +133,7 @@ class _Path:
                 better = residual < best.residual
                 for kept, new in zip(best, (point, residual, jacobian), strict=True):
                     kept[better] = new[better]
-            moving = best.residual > self.goal
+            moving = best.residual > goal
             if step == LANDING_STEPS or not moving.any():
                 break
             snap, price = torch.where(loose, 0.0, target - point), price * tight
@@ -129,7 +145,6 @@ class _Path:
             force, jacobian = (
                 self._freed(*linearise(self.operator, point)) if self.curved else (self.operator(point), jacobian)
             )
-        return best
 
     def _step(self, dual: Tensor, primal: Tensor, error: Tensor, moving: Tensor) -> None:
         slack, price, live = self.slack, self.price, self.live
@@ -137,7 +152,7 @@ class _Path:
         below, above, _ = (price / slack).split(self.sizes, 1)
         room = (slack * live).split(self.sizes, 1)[2]
         solve = _newton(
-            self.jacobian, below + above + RIDGE**1.3, self.sets.matrix, room / divisor + RIDGE, self.free, moving
+            self.jacobian, below + above + RIDGE / 1000, self.sets.matrix, room / divisor + RIDGE, self.free, moving
         )
 
         def direction(centring: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -156,6 +171,7 @@ class _Path:
             centre = centre.maximum(gap.minimum(error / 10))
         move, slack_move, price_move, length = direction(centre - slack * price - length * slack_move * price_move)
         length = self._advance(move, length, self._terms())
+        self.stalls = self.stalls + ~(length > SHORT)
         self.slack, self.price = slack + length * slack_move, price + length * price_move
 
     def _advance(self, move: Tensor, length: Tensor, allowance: Tensor) -> Tensor:

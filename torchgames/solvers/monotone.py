@@ -13,8 +13,9 @@ from torchgames.solvers.feasible import FeasibleSet, Polyhedron
 from torchgames.solvers.interior import Operator, linearise, solve_on_polyhedra
 from torchgames.solvers.projected import extragradient, projected_response
 from torchgames.solvers.result import Equilibrium, require_converged, tolerance
-from torchgames.solvers.standard import Standard, chunks, largest
+from torchgames.solvers.standard import Standard, broadcast, chunks, largest
 
+ATTEMPTS = 12
 REMEDY = (
     "There may be none: utilities must be finite, smooth and concave, and the feasible set bounded or the utilities "
     "curved. Or the game is far from monotone: rivals' actions matter more to a player than their own."
@@ -38,7 +39,9 @@ def solve_monotone(operator: Operator, feasible: FeasibleSet, scale: Tensor) -> 
         return Equilibrium(action, residual, all(_definite(*part, action.dtype) for part in linear))
     action, residual, unique = start.clone(), start.new_zeros(start.shape[:-1]), True
     for rows, sets in chunks(feasible, start.shape[:-1], scale):
-        found = solve_on_polyhedra(_restricted(operator, start, scale, rows)[0], sets, torch.finfo(start.dtype).eps)
+        found = solve_on_polyhedra(
+            _restricted(operator, start, scale, rows)[0], sets, torch.finfo(start.dtype).eps, ATTEMPTS
+        )
         # Scaling back must leave a point that is on a bound exactly on it.
         point = (found.point * scale).where(found.point > sets.lower, -torch.inf)
         action.view(-1, len(scale))[rows] = point.where(found.point < sets.upper, torch.inf).to(action)
@@ -78,7 +81,7 @@ def _start(operator: Operator, feasible: FeasibleSet, scale: Tensor) -> Tensor:
     margin = ((feasible.upper - feasible.lower) / 2).minimum(scale.to(feasible.lower))
     start = torch.zeros_like(margin).clamp(feasible.lower + margin, feasible.upper - margin)
     start = start.expand(feasible.shape) if isinstance(feasible, Polyhedron) else start
-    return start.expand(torch.broadcast_shapes(start.shape, operator(start).shape)).contiguous()
+    return start.expand(broadcast(start.shape, operator(start).shape)).contiguous()
 
 
 def _restricted(operator: Operator, whole: Tensor, scale: Tensor, rows: Tensor) -> tuple[Operator, Tensor]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,9 +46,9 @@ class Standard(NamedTuple):
         excess = self.excess(point)
         return torch.where(self.equal, excess.abs(), excess.clamp(min=0))
 
-    def inside(self, unit: Tensor | float = 1.0) -> Tensor:
-        """A point near zero that is `unit` away from the bounds, or halfway between them."""
-        margin = ((self.upper - self.lower) / 2).clamp(max=unit)
+    def inside(self, share: Tensor | float = 1.0) -> Tensor:
+        """The point nearest zero that keeps `share` of a margin from the bounds: one, or half the way across."""
+        margin = share * ((self.upper - self.lower) / 2).clamp(max=1)
         return torch.zeros_like(margin).clamp(self.lower + margin, self.upper - margin)
 
     def unit(self, reach: Tensor) -> Tensor:
@@ -83,6 +84,11 @@ def chunks(
         length = torch.where(length > 0, length, 1.0)
         box = (pick(side, part, size) / scale for side in (lower, upper))
         yield part, Standard(*box, normals / length[..., None], bound.masked_fill(absent, 0.0) / length, equal | absent)
+
+
+def broadcast(*shapes: Sequence[int]) -> torch.Size:
+    """As `torch.broadcast_shapes`, which takes a second to import what it needs."""
+    return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:

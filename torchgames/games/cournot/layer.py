@@ -70,7 +70,7 @@ def _program(owner: tuple[int, ...]) -> Program:
     links = len(owner)
     fraction, (gain, root, load) = cp.Variable(links), (cp.Parameter(links) for _ in range(3))
     by_firm = csr_array(([1.0] * links, (owner, range(links))))
-    profit = gain @ fraction - cp.sum_squares(cp.multiply(root, fraction))
+    profit = gain @ fraction - cp.sum(cp.square(cp.multiply(root, fraction)))
     constraints = [fraction >= 0, fraction <= 1, by_firm @ cp.multiply(load, fraction) <= 1]
     return Program(cp.Problem(cp.Maximize(profit), constraints), [gain, root, load], [fraction])
 
