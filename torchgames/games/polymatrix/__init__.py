@@ -1,0 +1,3 @@
+from torchgames.games.polymatrix.game import Polymatrix
+
+__all__ = ["Polymatrix"]
