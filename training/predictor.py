@@ -13,6 +13,7 @@ import torchgames as tg
 from torchgames.data.table import Table
 from torchgames.data.writing import write_table
 from torchgames.results import checkpoint, storage
+from training import what_if
 from training.inputs import import_game, list_ignored
 from training.predict import Settings
 
@@ -21,20 +22,25 @@ def predict(settings: Settings) -> None:
     game = import_game(settings.game) if settings.game else None
     with checkpoint.opened(settings.run) as contents:
         fit, layout = tg.Fit(**storage.unpack(contents["fit"], game)), contents.get("table", {})
-    if settings.out.exists() and any(path.exists() and settings.out.samefile(path) for path in settings.data):
-        raise tg.InputError(f"--out would overwrite the table {settings.out}; choose another name")
+    inputs = [*settings.data, settings.baseline, settings.trips, settings.run, settings.run / checkpoint.FILE_NAME]
+    if settings.out.is_file() and any(path and path.exists() and settings.out.samefile(path) for path in inputs):
+        raise tg.InputError(f"--out would overwrite the input {settings.out}; choose another name")
     if "Routing" in {kind.__name__ for kind in type(fit.game).__mro__}:
-        fit, table = _traffic(settings, fit)
+        fit, table, baseline = _traffic(settings, fit)
     elif settings.trips or settings.demand_scale or settings.close:
         raise tg.InputError("--trips, --demand-scale and --close are for a routing run")
     elif len(settings.data) != 1:
         raise tg.InputError("--data needs one table to predict")
     else:
         table = _read(settings.data[0], settings.table_format(), layout, fit.game)
-    predictions = fit.predict(table, settings.interval)
+        baseline = _read(settings.baseline, settings.table_format(), layout, fit.game) if settings.baseline else None
+    answer = what_if.ask(settings, fit, table, baseline)
+    predictions = answer.by_row if answer else fit.predict(table, settings.interval)
     list_ignored(table.without(fit.game.action_name, "price"), neural=type(fit.model) is not tg.InverseGame)
     write_table(predictions, settings.out)
     print(f"Wrote {len(predictions):,} rows to {settings.out}", file=sys.stderr)
+    if answer:
+        what_if.present(answer, settings.out)
 
 
 def _read(path: Path, format: tg.TableFormat, layout: Mapping[str, Any], game: tg.Game) -> Table:
@@ -45,10 +51,16 @@ def _read(path: Path, format: tg.TableFormat, layout: Mapping[str, Any], game: t
     return tg.read_table(path, format, action=game.action_name)
 
 
-def _traffic(settings: Settings, fit: tg.Fit) -> tuple[tg.Fit, Table]:
+def _traffic(settings: Settings, fit: tg.Fit) -> tuple[tg.Fit, Table, Table | None]:
     from training import routing
 
     assert isinstance(fit.game, tg.Routing)
     changes = {name: getattr(settings, name) for name in ("trips", "demand_scale", "close")}
+    if settings.baseline and any(changes.values()):
+        raise tg.InputError(
+            "--baseline compares two tables on one network; to see what --trips, --demand-scale or --close do, "
+            "predict once with them and once without"
+        )
+    baseline = tg.Routing.read_flows(settings.baseline, format=settings.table_format()) if settings.baseline else None
     game, table = routing.scenario(fit.game, settings.data, settings.table_format(), **changes)
-    return replace(fit, model=tg.InverseGame(game, start=fit.coefficients)), table
+    return replace(fit, model=tg.InverseGame(game, start=fit.coefficients)), table, baseline

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
@@ -15,6 +16,9 @@ from torchgames.games.base import Game
 from torchgames.model import InverseGame
 from torchgames.results import checkpoint, prediction, storage, tables
 from torchgames.results.uncertainty import Uncertainty
+from torchgames.results.what_if.answer import answer
+from torchgames.results.what_if.counterfactual import Counterfactual
+from torchgames.results.what_if.scenario import Scenario
 
 
 @dataclass(eq=False, repr=False)
@@ -57,6 +61,28 @@ class Fit:
         `low` and `high` bound the equilibrium itself, not a noisy observation of it.
         """
         return prediction.predict(self, data, interval)
+
+    def counterfactual(
+        self,
+        data: Source | Observations,
+        *,
+        baseline: Source | Observations | None = None,
+        exit: str | Sequence[str] = (),
+        merge: Sequence[str] | Sequence[Sequence[str]] = (),
+        tax: float | str | None = None,
+        interval: float | None = None,
+    ) -> Counterfactual:
+        """The equilibrium of `data` with these changes, beside the baseline's without them.
+
+        Args:
+            data: the rows to predict.
+            baseline: the table before you changed it, with the same periods. By default `data` itself.
+            exit: firms that leave all their markets.
+            merge: firms that maximise their joint profit, as ["A", "B"]; or several such lists.
+            tax: what firms pay on each unit, or the column that holds it. Negative for a subsidy.
+            interval: a level such as 0.9, for intervals on the equilibrium and on each change.
+        """
+        return answer(self, Scenario.of(self, data, baseline, exit, merge, tax), interval)
 
     def parameters(self, interval: float = 0.9) -> pd.DataFrame:
         """One row per coefficient: its labels, estimate, standard error and interval, and whether it is identified."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Context, Observations
-from torchgames.data.table import Source, read_table
+from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
 from torchgames.results.uncertainty import Uncertainty
@@ -28,18 +28,16 @@ class Rows(NamedTuple):
     frame: pd.DataFrame
     observations: Observations
     index: Tensor
+    table: Table | None = None
 
     @classmethod
-    def of(cls, game: Game, data: Source | Observations) -> Rows:
+    def of(cls, fit: Fit, data: Source | Observations) -> Rows:
+        game = fit.game
         if not isinstance(data, Observations):
             table = read_table(data, action=game.action_name)
-            observations = game.read(table.without(game.action_name, "price"))
-            assert observations.rows is not None
-            return cls(
-                data if isinstance(data, pd.DataFrame) and len(data) == len(table) else table.frame(),
-                observations,
-                observations.rows,
-            )
+            observations = getattr(fit.model, "read", game.read)(table.without(game.action_name, "price"))
+            frame = data if isinstance(data, pd.DataFrame) and len(data) == len(table) else table.frame()
+            return cls(frame, observations, observations.rows, table)
         index = torch.ones_like(data.batch.action, device="cpu").nonzero().T if data.rows is None else data.rows
         period, action = index.numpy()
         labels = {name: np.asarray(names, dtype=object)[action] for name, names in game.action_labels.items()}
@@ -60,13 +58,11 @@ class Rows(NamedTuple):
 
 @torch.no_grad()
 def predict(fit: Fit, data: Source | Observations, level: float | None) -> pd.DataFrame:
-    rows, game = Rows.of(fit.game, data), fit.game
+    rows, game = Rows.of(fit, data), fit.game
     coefficients, context = fit.model.resolve(rows.observations.batch.context)
     equilibrium = game.equilibrium(coefficients, context)
-    if not equilibrium.unique:
-        warnings.warn("The equilibrium may not be unique: this is one, and others may exist.", FitWarning, stacklevel=4)
-    if fit.statistics.get("collapsed"):
-        warnings.warn("The fit has collapsed, so its predictions mean nothing.", FitWarning, stacklevel=4)
+    for message in doubts(fit, equilibrium.unique):
+        warnings.warn(message, FitWarning, stacklevel=4)
     action = equilibrium.action.expand_as(rows.observations.batch.action)
     columns = {"predicted": action}
     if level is not None:
@@ -77,6 +73,15 @@ def predict(fit: Fit, data: Source | Observations, level: float | None) -> pd.Da
             f"predicted_{name}": values for name, values in game.outcomes(coefficients, action, context).items()
         }
     return rows.with_columns(columns)
+
+
+def doubts(fit: Fit, unique: bool) -> list[str]:
+    """Why predictions of this fit should not be taken at face value."""
+    cases = {
+        "The equilibrium may not be unique: this is one, and others may exist.": not unique,
+        "The fit has collapsed, so its predictions mean nothing.": fit.statistics.get("collapsed"),
+    }
+    return [message for message, applies in cases.items() if applies]
 
 
 def required_uncertainty(fit: Fit) -> Uncertainty:

@@ -1,0 +1,107 @@
+"""Solves both worlds of a scenario, and compares them."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchgames.errors import FitWarning
+from torchgames.results.prediction import CELLS_PER_INTERVAL, doubts, required_uncertainty
+from torchgames.results.uncertainty import check_level
+from torchgames.results.what_if.caveats import caveats
+from torchgames.results.what_if.counterfactual import Counterfactual
+from torchgames.results.what_if.ledger import Entries, Ledger
+from torchgames.results.what_if.scenario import Scenario, World
+
+if TYPE_CHECKING:
+    from torchgames.results.fit import Fit
+
+ROUNDING = 1e-7  # a relative change this small is the solver's, not the scenario's
+
+
+@torch.no_grad()
+def answer(fit: Fit, scenario: Scenario, level: float | None) -> Counterfactual:
+    before, after, ledger = scenario.before, scenario.after, Ledger(scenario, fit.in_money)
+    old, new = before.equilibrium(), after.equilibrium()
+    sums = ledger.sums(before, old.action), ledger.sums(after, new.action)
+    was, now = ledger.measures(before, sums[0]), ledger.measures(after, sums[1])
+    by_row = {"predicted": new.action, "baseline": old.action, "change": _change(old.action, new.action)}
+    summed = {"baseline": was, "predicted": now, "change": {key: _change(was[key], now[key]) for key in was}}
+    messages = doubts(fit, old.unique and new.unique) + caveats(fit, scenario, ledger, by_row["change"])
+    if level is not None:
+        row_ends, summed_ends = _intervals(fit, scenario, ledger, sums[0], level)
+        for column, low, high in (("predicted", "low", "high"), ("change", "change_low", "change_high")):
+            by_row[low], by_row[high] = _around(by_row[column], row_ends[column])
+            ends = {key: _around(values, summed_ends[column][key]) for key, values in summed[column].items()}
+            summed[low], summed[high] = ({key: pair[side] for key, pair in ends.items()} for side in (0, 1))
+    if fit.in_money:
+        earlier, later = _outcomes(before, old.action), _outcomes(after, new.action)
+        for name, values in earlier.items():
+            by_row |= {f"predicted_{name}": later[name], f"baseline_{name}": values}
+            by_row[f"change_{name}"] = _change(values, later[name])
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=4)
+    tables = [ledger.table(name, summed) for name in ("market", "firm", "total")]
+    return Counterfactual(
+        scenario.question, after.periods, level, messages, scenario.rows.with_columns(by_row), *tables
+    )
+
+
+def _outcomes(world: World, action: Tensor) -> dict[str, Tensor]:
+    if world.industry is None:
+        return world.game.outcomes(world.coefficients, action, world.context)
+    return {name: values for name, values in world.sales(action).items() if name != world.game.action_name}
+
+
+def _intervals(
+    fit: Fit, scenario: Scenario, ledger: Ledger, layout: Entries, level: float
+) -> tuple[dict[str, Tensor], dict[str, Entries]]:
+    """The ends [2, ...] for `predicted` and `change`, by row and summed up.
+
+    Each draw of the coefficients plays both worlds, so an error that they share cancels in the change.
+    """
+    check_level(level)
+    uncertainty, game, worlds = required_uncertainty(fit), fit.game, (scenario.before, scenario.after)
+    sizes = [values.shape[-1] for values in layout.values()]
+
+    def play(periods: Tensor, draws: Tensor) -> Tensor:
+        parts = [world.during(periods, draws) for world in worlds]
+        actions = [world.equilibrium().action for world in parts]
+        sums = [ledger.sums(world, action) for world, action in zip(parts, actions, strict=True)]
+        rows = [actions[1].flatten(1), _change(*actions).flatten(1)]
+        return torch.cat([*rows, *(side[key].expand(len(draws), -1) for side in sums for key in layout)], 1)
+
+    by_row, totals = [], game.centre.new_zeros(())
+    for periods in torch.arange(scenario.after.periods).split(max(CELLS_PER_INTERVAL // len(game.owner), 1)):
+        sample = uncertainty.sample(partial(play, periods), fit.coefficients, game.positive)
+        cells = 2 * len(periods) * len(game.owner)
+        by_row.append(_ends(sample[:, :cells], level).unflatten(1, (2, len(periods), -1)))
+        totals = totals + sample[:, cells:]
+    was, now = (
+        ledger.measures(world, dict(zip(layout, side.split(sizes, 1), strict=True)))
+        for world, side in zip(worlds, totals.chunk(2, 1), strict=True)
+    )
+    (predicted, change), feasible = torch.cat(by_row, 2).unbind(1), game.feasible_set(scenario.after.context)
+    return {"predicted": predicted.clamp(feasible.lower, feasible.upper), "change": change}, {
+        "predicted": {key: _ends(values, level) for key, values in now.items()},
+        "change": {key: _ends(_change(was[key], values), level) for key, values in now.items()},
+    }
+
+
+def _ends(sample: Tensor, level: float) -> Tensor:
+    """The central range of [draws, ...], as [2, ...]."""
+    rank = max(round((len(sample) + 1) * (1 - level) / 2), 1)
+    return torch.stack([sample.kthvalue(rank, 0).values, sample.kthvalue(len(sample) + 1 - rank, 0).values])
+
+
+def _around(estimate: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+    return ends[0].minimum(estimate), ends[1].maximum(estimate)
+
+
+def _change(before: Tensor, after: Tensor) -> Tensor:
+    change = after - before
+    return change.masked_fill(change.abs() <= ROUNDING * before.abs(), 0.0)

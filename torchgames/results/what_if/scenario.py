@@ -1,0 +1,177 @@
+"""From a question to the two worlds that it compares."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Context, Observations
+from torchgames.data.header import clean
+from torchgames.data.table import Source
+from torchgames.errors import FitWarning, InputError
+from torchgames.games.base import Game
+from torchgames.games.industry import Industry, industry_of
+from torchgames.results.prediction import Rows
+from torchgames.solvers.result import Equilibrium
+
+if TYPE_CHECKING:
+    from torchgames.results.fit import Fit
+
+Mergers = Sequence[str] | Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class World:
+    """A game as it is played. `owner` [players] is the first of the players that each one is merged with."""
+
+    game: Game
+    industry: Industry | None
+    coefficients: Tensor
+    context: Context
+    owner: Tensor
+    periods: int
+
+    @property
+    def seller(self) -> Tensor:
+        """One number for each owner in each market, [actions]."""
+        assert self.industry is not None
+        return (self.industry.market * len(self.owner) + self.owner[self.game.owner]).unique(return_inverse=True)[1]
+
+    def equilibrium(self) -> Equilibrium:
+        if self.industry and ("tax" in self.context or len(self.owner.unique()) < len(self.owner)):
+            found = self.industry.equilibrium(self.coefficients, self.context, self.seller)
+        else:
+            found = self.game.equilibrium(self.coefficients, self.context)
+        return found._replace(action=found.action.expand(*found.action.shape[:-2], self.periods, -1))
+
+    def sales(self, action: Tensor) -> dict[str, Tensor]:
+        """Quantity, price, profit after tax and any tax revenue, each [..., periods, actions]."""
+        assert self.industry is not None
+        sales = self.industry.sales(self.coefficients, action, self.context)
+        if "tax" not in self.context:
+            return sales
+        revenue = self.context["tax"] * sales["quantity"]
+        return sales | {"profit": sales["profit"] - revenue, "tax_revenue": revenue}
+
+    def during(self, periods: Tensor, coefficients: Tensor) -> World:
+        context = {name: values[periods] for name, values in self.context.items()}
+        return replace(self, coefficients=coefficients, context=context, periods=len(periods))
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The rows asked about, the worlds before and after, and the question in words."""
+
+    rows: Rows
+    before: World
+    after: World
+    question: str
+
+    @classmethod
+    def of(
+        cls,
+        fit: Fit,
+        data: Source | Observations,
+        baseline: Source | Observations | None,
+        exit: str | Sequence[str],
+        merge: Mergers,
+        tax: float | str | None,
+    ) -> Scenario:
+        game, industry = fit.game, industry_of(fit.game)
+        leaving = _players(game, [exit] if np.isscalar(exit) else exit, "to exit")
+        merging = _mergers(game, merge)
+        if not (leaving or merging or tax is not None):
+            if baseline is None:
+                raise InputError("nothing changes: give a baseline table, an exit, a merger or a tax")
+        elif industry is None:
+            raise InputError(
+                f"exits, mergers and taxes are for firms in markets, and a {type(game).__name__} game has none; "
+                "change the table instead, and give the unchanged one as the baseline"
+            )
+        if tax is not None and not fit.in_money:
+            raise InputError(
+                "a tax is an amount of money, and this fit is on an arbitrary scale; fit again with prices and "
+                "quantities in the table, or with a restriction that fixes a slope"
+            )
+        rows = Rows.of(fit, data)
+        asked, owner = rows.observations, torch.arange(len(game.players), device=game.owner.device)
+        after = before = World(game, industry, *fit.model.resolve(asked.batch.context), owner, len(asked))
+        context, parts = after.context, []
+        if baseline is not None:
+            earlier = _in_periods(Rows.of(fit, baseline).observations, asked.periods)
+            before = World(game, industry, *fit.model.resolve(earlier), owner, len(asked))
+            parts.append("the table replaces the baseline")
+        if industry and leaving:
+            context = industry.without(context, torch.isin(game.owner, owner.new_tensor(leaving)))
+            parts.append(f"{named([game.players[firm] for firm in leaving])} exit{'s' * (len(leaving) == 1)}")
+        for firms in merging:
+            owner = owner.masked_fill(torch.isin(owner, owner[firms]), int(owner[firms].min()))
+            parts.append(f"{named([game.players[firm] for firm in firms])} merge")
+        if tax is not None:
+            context = {**context, "tax": _tax(rows, tax).to(after.coefficients)}
+            parts.append("each unit is taxed " + (f"by the column '{tax}'" if isinstance(tax, str) else f"{tax:g}"))
+        return cls(rows, before, replace(after, context=context, owner=owner), "; ".join(parts))
+
+
+def named(names: Sequence[str], most: int = 5) -> str:
+    """'A', 'B' and 3 more."""
+    shown = [f"'{name}'" for name in names[:most]] + [f"{len(names) - most:,} more"] * (len(names) > most)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
+def _mergers(game: Game, merge: Mergers) -> list[list[int]]:
+    groups = [merge] if np.isscalar(merge) or (len(merge) and all(map(np.isscalar, merge))) else merge
+    found = [_players(game, [group] if np.isscalar(group) else group, "to merge") for group in groups]
+    if any(len(firms) < 2 for firms in found):
+        raise InputError(f"a merger needs two or more different firms, as in merge=['A', 'B'], not {merge!r}")
+    return found
+
+
+def _players(game: Game, names: Sequence[object], purpose: str) -> list[int]:
+    numbers = {clean(str(name)): number for number, name in enumerate(game.players)}
+    wanted = list(dict.fromkeys(clean(str(name)) for name in names))
+    for name in wanted:
+        if name not in numbers:
+            close = difflib.get_close_matches(name, numbers, n=1)
+            cure = f"did you mean '{close[0]}'?" if close else f"the fit knows {named(list(numbers), 10)}"
+            raise InputError(f"unknown firm '{name}' {purpose}; {cure}")
+    return [numbers[name] for name in wanted]
+
+
+def _in_periods(baseline: Observations, periods: Sequence[str]) -> Context:
+    """The baseline's context in these periods, which are matched by label."""
+    if baseline.periods == periods:
+        return baseline.batch.context
+    positions = pd.Series(range(len(baseline)), baseline.periods).groupby(level=0).first().reindex(periods)
+    if positions.isna().any():
+        missing = named(list(positions.index[positions.isna()]))
+        raise InputError(f"the baseline has no period {missing}; it needs every period of the changed table")
+    if extra := len(baseline) - positions.nunique():
+        notice = f"The changed table lacks {extra:,} of the baseline's periods, so they are left out of the comparison."
+        warnings.warn(notice, FitWarning, stacklevel=2)
+    return baseline.batch.take(torch.tensor(positions.to_numpy())).context
+
+
+def _tax(rows: Rows, tax: float | str) -> Tensor:
+    """[periods, actions]."""
+    grid = torch.zeros(rows.observations.batch.action.shape, dtype=torch.float64)
+    if not isinstance(tax, str):
+        if not math.isfinite(tax):
+            raise InputError(f"the tax must be a finite amount per unit, not {tax}")
+        return grid + tax
+    column = clean(tax).lower()
+    if rows.table is None or column not in rows.table:
+        raise InputError(f"the tax '{tax}' is neither a number, such as 2.5, nor a column of the table")
+    amounts = rows.table.numbers(column)
+    if (bad := ~np.isfinite(amounts)).any():
+        raise InputError(f"{rows.table.where(int(bad.argmax()))}: {column} is empty or infinite; write 0 for no tax")
+    return grid.index_put_(tuple(rows.index), torch.from_numpy(amounts))
