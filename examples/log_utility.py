@@ -1,4 +1,4 @@
-"""A game that is not quadratic: three advertisers split their budgets over two channels that they crowd for each other.
+"""A game that is not quadratic: three advertisers split their budgets over two channels.
 
 Advertiser i buys x_ik in channel k, and earns Σ_k taste_ik log x_ik − crowding x_ik (what rivals buy of k).
 
@@ -30,7 +30,7 @@ game = tg.ConvexGame(players, [taste, crowding], action_name="bought", action_la
 
 
 def simulate(periods: int, noise: float) -> pd.DataFrame:
-    """Equilibria under random budgets and rates. Noise shifts spending between channels, and leaves a little unspent."""
+    """Equilibria under random budgets and rates, observed with relative noise."""
     truth = game.join({"taste": [3, 1, 2, 2, 1, 2], "crowding": 0.5})
     budget, rate = (0.5 + torch.rand(periods, size, dtype=torch.float64) for size in (3, 6))
     context = {"budget": budget, "rate": rate}

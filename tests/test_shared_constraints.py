@@ -67,6 +67,7 @@ def test_the_equilibrium_is_differentiable(limits):
 
 def test_fits_predict_new_periods(limits):
     game, coefficients, context = draw(limits, 40)
+    context["capacity"] = 10 * context["capacity"]  # a link that is always full would hide its costs
     exact = game.equilibrium(coefficients, context).action
     past, future = tg.Observations(context, exact).split(25)
     fit = tg.fit(past, game, descent=tg.Descent(steps=10))

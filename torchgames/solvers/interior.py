@@ -6,7 +6,7 @@ stacks the lower bounds, the upper bounds and the matrix.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -17,7 +17,8 @@ from torchgames.solvers.standard import Standard, largest, times
 Operator = Callable[[Tensor], Tensor]
 
 GAPS = (1e-7, 1e-11, 1e-16, 1e-22)  # the points of the central path from which to try landing
-PATH_STEPS, LANDING_STEPS, HALVINGS = 60, 6, 30
+FIRST_STEPS, LATER_STEPS = 200, 30  # along the path, in the first attempt and in each of the others
+LANDING_STEPS, HALVINGS = 6, 30
 STALLS, SHORT = 10, 1e-3  # a row is given up after this many steps of this share of Newton's
 TO_BOUNDARY = 0.99
 BEND = 0.4  # how far the operator may leave its tangent in a step, relative to the forces at work
@@ -66,11 +67,11 @@ def solve_on_polyhedra(operator: Operator, sets: Standard, precision: float, att
         path = _Path(
             lambda point: operator(point * unit), sets, sets.inside(share=nudge if attempt else 1.0), precision
         )
-        wanted = best.residual > 100 * goal
+        wanted, steps = best.residual > 100 * goal, iter(range(LATER_STEPS if attempt else FIRST_STEPS))
         for gap in GAPS:
-            path.follow(gap, wanted)
+            arrived = path.follow(gap, wanted, steps)
             path.land(best, goal)
-            if not (wanted := wanted & (best.residual > goal)).any():
+            if not (wanted := arrived & (best.residual > goal)).any():
                 break
         if (best.residual <= 100 * goal).all():
             break
@@ -98,20 +99,18 @@ class _Path:
         self.stalls = torch.zeros_like(strength)
         self.sizes = [force.shape[1], force.shape[1], sets.limit.shape[1]]
 
-    def follow(self, gap: float, wanted: Tensor) -> None:
-        """Move the `wanted` rows along the central path, until slack · λ is about `gap`."""
-        for _ in range(PATH_STEPS):
+    def follow(self, gap: float, wanted: Tensor, steps: Iterator[int]) -> Tensor:
+        """Move the `wanted` rows along the central path until slack · λ is about `gap`. Returns which got there."""
+        while True:
             at_lower, at_upper, price = self.price.split(self.sizes, 1)
             dual = (self.force - at_lower + at_upper + times(self.sets.matrix.mT, price)) * self.free
             primal = self.sets.excess(self.point) + (self.slack * self.live).split(self.sizes, 1)[2]
             error = largest(dual / (1 + self.force.abs()), primal) / largest(self.point).clamp(min=1)
-            moving = wanted[:, None] & (
-                (self._gap(self.slack, self.price) > gap) | (error > max(gap**0.5, 10 * self.precision))
-            )
-            moving &= self.stalls < STALLS
-            if not moving.any():
-                return
-            self._step(dual, primal, error, moving[:, 0])
+            near = (self._gap(self.slack, self.price) <= gap) & (error <= max(gap**0.5, 10 * self.precision))
+            moving = wanted & (~near & (self.stalls < STALLS))[:, 0]
+            if not moving.any() or next(steps, None) is None:
+                return wanted & near[:, 0]
+            self._step(dual, primal, error, moving)
 
     def land(self, best: Solution, goal: float) -> None:
         """Semismooth Newton from the path's current point. Rows of `best` are overwritten where it does better."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgames.solvers.feasible import FeasibleSet, Polyhedron
 from torchgames.solvers.interior import Operator, linearise, solve_on_polyhedra
-from torchgames.solvers.projected import extragradient, projected_response
+from torchgames.solvers.projected import ACCURACY, extragradient, projected_response
 from torchgames.solvers.result import Equilibrium, require_converged, tolerance
 from torchgames.solvers.standard import Standard, broadcast, chunks, largest
 
@@ -32,7 +32,7 @@ def solve_monotone(operator: Operator, feasible: FeasibleSet, scale: Tensor) -> 
     start = _start(operator, feasible, scale)
     if not isinstance(feasible, Polyhedron):
         action, residual = extragradient(operator, feasible, start, scale)
-        require_converged(residual, tolerance(action.dtype), REMEDY)
+        require_converged(residual, max(ACCURACY, tolerance(action.dtype)), REMEDY)
         box = Polyhedron(feasible.lower, feasible.upper)
         parts = chunks(box, action.shape[:-1], scale)
         linear = ((linearise(*_restricted(operator, action, scale, rows))[1], sets) for rows, sets in parts)

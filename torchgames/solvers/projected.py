@@ -10,13 +10,14 @@ from torchgames.solvers.interior import Operator, linearise
 from torchgames.solvers.result import tolerance
 from torchgames.solvers.standard import largest
 
-MAX_ITERATIONS = 20_000
+MAX_ITERATIONS = 5_000
+ACCURACY = 1e-7  # a projection may itself come from a solver
 CAUTION = 0.7  # of the longest step that the operator's local Lipschitz constant allows
 
 
 def extragradient(operator: Operator, feasible: FeasibleSet, start: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """Korpelevich's method, with a step for each observation that adapts. Returns the point and its residual."""
-    point, goal = feasible.project(start), tolerance(start.dtype) / 10
+    point, goal = feasible.project(start), max(ACCURACY, tolerance(start.dtype)) / 10
     step = natural = _natural_step(*linearise(operator, point), point, scale)
     for _ in range(MAX_ITERATIONS):
         force = operator(point)

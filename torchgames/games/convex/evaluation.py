@@ -1,4 +1,4 @@
-"""cvxpy expressions as differentiable, batched torch functions. Every value is flat, [..., size], in row-major order."""
+"""cvxpy expressions as differentiable torch functions. Every value is flat and row-major, [..., size]."""
 
 from __future__ import annotations
 

@@ -41,7 +41,7 @@ class Region:
         ]
 
     def at(self, values: Values, like: Tensor, explain: Callable[[], None] = lambda: None) -> FeasibleSet:
-        """The set for these values, shaped as `like` [..., actions]. `explain` may raise a better error for a failure."""
+        """The set for these values, shaped as `like` [..., actions]. On failure, `explain` may say why."""
         polyhedron = self._polyhedron(values, like, explain)
         if self.is_linear:
             return polyhedron
