@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,9 +13,9 @@ from torchgames.data.batch import Batch
 from torchgames.errors import InputError
 from torchgames.estimators.shards import Shard
 from torchgames.model import InverseGame
-from torchgames.optim import ExponentiatedGradient, ProjectedGradient
+from torchgames.solvers.mirror import Entropic, Euclidean, require_finite
 
-OPTIMIZERS = {"entropic": ExponentiatedGradient, "euclidean": ProjectedGradient}
+MIRRORS = {"entropic": Entropic(), "euclidean": Euclidean()}
 STEPS = 500
 REFILL_EVERY = 10  # steps between two guesses at the unobserved actions
 
@@ -42,8 +41,8 @@ class Descent:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.mirror not in OPTIMIZERS:
-            raise InputError(f"unknown mirror map '{self.mirror}'; choose from {', '.join(OPTIMIZERS)}")
+        if self.mirror not in MIRRORS:
+            raise InputError(f"unknown mirror map '{self.mirror}'; choose from {', '.join(MIRRORS)}")
         if self.lr is not None and not 0 < self.lr < torch.inf:
             raise InputError(f"lr must be a positive number, not {self.lr}")
         if any(count is not None and count < 1 for count in (self.steps, self.batch_size)):
@@ -60,24 +59,37 @@ def descend(
 ) -> None:
     """Minimise the mean suboptimality loss in place. A model with copies takes a batch [copies, periods, ...]."""
     batch = shard.of(batch.like(model.gain))
-    optimizer = OPTIMIZERS[settings.mirror](model.parameters(), settings.lr or 1.0, adaptive=settings.lr is None)
+    mirror, parameters = MIRRORS[settings.mirror], [part for part in (model.curvature, model.signed) if part.numel()]
+    moving = [(part.detach(), mirror.start(part.detach())) for part in parameters]
     periods = batch.action.new_tensor(batch.action.shape[-2])
     share = periods / shard.sum(periods)
     subgradients = _subgradients(model, batch, settings)
+    plain = model.normalisation == "simplex"  # the weights are the coefficients
     for step in range(1, (settings.steps or STEPS) + 1):
-        with torch.enable_grad():
+        with torch.set_grad_enabled(not plain):
             coefficients = model.coefficients()
         with torch.no_grad():
-            gradient = shard.sum(share * next(subgradients)(coefficients))
-        model.curvature.grad = model.signed.grad = None
-        coefficients.backward(gradient)
-        optimizer.step()
+            subgradient = next(subgradients)(coefficients.detach())
+        if shard.world > 1:
+            subgradient = shard.sum(share * subgradient)
+        with torch.enable_grad():  # through a scalar, as `grad_outputs` would import sympy
+            gradients = (subgradient,) if plain else torch.autograd.grad((coefficients * subgradient).sum(), parameters)
+        require_finite(gradients)
+        if step == 1 and model.signed.numel():
+            gradients = (*gradients[:-1], _without_rounding(gradients[-1]))
+        for (weights, state), gradient in zip(moving, gradients, strict=True):
+            mirror.step(weights, gradient, state, settings.lr or 1.0, adaptive=settings.lr is None)
         if on_step:
             on_step(step)
-    with optimizer.averaged() if settings.average else nullcontext():
-        final = [weights.detach().clone() for weights in model.parameters()]
-    for weights, value in zip(model.parameters(), final, strict=True):
-        weights.detach().copy_(value)
+    if settings.average:
+        for weights, state in moving:
+            weights.copy_(state["average"])
+
+
+def _without_rounding(signed: Tensor) -> Tensor:
+    """Calibration can start a coefficient at its optimum, and an adaptive step would magnify the rounding there."""
+    size = signed.abs()
+    return signed * (size > torch.finfo(size.dtype).eps ** 0.5 * size.amax((-2, -1), keepdim=True))
 
 
 def _subgradients(model: InverseGame, batch: Batch, settings: Descent) -> Iterator[Callable[[Tensor], Tensor]]:

@@ -1,0 +1,177 @@
+"""Many datasets fitted at once, as one batch of tensors."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from torchgames.data.batch import Batch, Observations
+from torchgames.data.table import Source
+from torchgames.errors import FitWarning, InputError, SolverError
+from torchgames.estimators.descent import Descent, descend
+from torchgames.estimators.fitting import _conclude, choose_method, fit, prepare
+from torchgames.estimators.shards import Shard
+from torchgames.games.base import Game
+from torchgames.games.cournot.game import Cournot
+from torchgames.model import InverseGame, Normalisation
+from torchgames.results.fit import Fit
+
+BYTES_AT_ONCE = 2**20  # of actions: enough to hide the cost of each call, and little enough to stay in cache
+MAX_MAP_ENTRIES = 2**22
+
+
+def fit_many(
+    datasets: Iterable[Source | Observations],
+    game: Game | type[Game] = Cournot,
+    *,
+    method: str = "sub",
+    descent: Descent = Descent(),
+    normalisation: Normalisation = "curvature",
+    total: float | Sequence[float] | Tensor = 1.0,
+    ridge: float = 0.0,
+    dtype: torch.dtype = torch.float64,
+) -> list[Fit]:
+    """What `fit` gives for each dataset. Under "sub", those of one shape descend together; other methods take turns.
+
+    Args:
+        datasets: files, DataFrames or observations.
+        game, method, descent, normalisation, ridge: as for `fit`.
+        total: the sum of the coefficients under "simplex"; one for all datasets, or one each.
+        dtype: of the descent under "sub". float32 is faster, and good to about four digits.
+    """
+    if isinstance(datasets, Observations | pd.DataFrame | str) or not isinstance(datasets, Iterable):
+        raise InputError("fit_many takes a list of datasets; for one, use `fit`")
+    datasets, totals = list(datasets), torch.as_tensor(total, dtype=torch.float64)
+    if totals.shape not in ((), (len(datasets),)) or not ((totals > 0) & totals.isfinite()).all():
+        raise InputError(f"total must be one positive number, or one for each of the {len(datasets)} datasets")
+    if dtype not in (torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
+    if method == "sub" and ridge:
+        raise InputError("ridge is for the method 'vi', not 'sub'")
+    fits, problems = [], []
+    options: dict[str, Any] = {"method": method, "descent": descent, "normalisation": normalisation, "ridge": ridge}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        for number, (data, mass) in enumerate(zip(datasets, totals.expand(len(datasets)).tolist(), strict=True)):
+            with _naming(number):
+                if method != "sub":
+                    fits.append(fit(data, game, total=mass, **options))
+                    continue
+                own, batch = prepare(data, game, calibrate=normalisation != "simplex")
+                choose_method(own, method)
+                problems.append((InverseGame(own, normalisation, total=mass), batch))
+        for models, batches in _groups(problems, dtype):
+            _descend_together(models, batches, descent, dtype)
+        with torch.no_grad():
+            concluded = [_conclude(model, batch, "sub", Shard()) for model, batch in problems]
+    notices = [(str(warning.message), warning.category) for warning in caught]
+    notices += [(message, FitWarning) for result in concluded for message in result.warnings]
+    for (message, category), count in Counter(notices).items():
+        warnings.warn(f"In {count} of {len(datasets)} fits: {message}", category, stacklevel=2)
+    return fits + concluded
+
+
+def bootstrap(
+    data: Source | Observations,
+    game: Game | type[Game] = Cournot,
+    *,
+    draws: int = 100,
+    block: int = 1,
+    seed: int = 0,
+    **options: Any,
+) -> list[Fit]:
+    """Fits to resamples of the periods. Their spread shows the estimator's variance, but not its bias.
+
+    Args:
+        data, game: as for `fit`.
+        draws: how many resamples, each as long as the data and drawn with replacement.
+        block: draw runs of this many consecutive periods, for noise that persists. Runs wrap around the end.
+        seed: for the draws.
+        options: passed to `fit_many`.
+    """
+    game, batch = prepare(data, game, calibrate=False)
+    periods = len(batch.action)
+    if draws < 1 or not 1 <= block < periods:
+        raise InputError(f"a bootstrap needs at least one draw, and a block from 1 to below the {periods} periods")
+    starts = torch.randint(periods, (draws, -(-periods // block), 1), generator=torch.Generator().manual_seed(seed))
+    drawn = (starts + torch.arange(block)).flatten(1)[:, :periods] % periods
+    return fit_many([Observations(*batch.take(index)) for index in drawn], game, **options)
+
+
+def _groups(
+    problems: Sequence[tuple[InverseGame, Batch]], dtype: torch.dtype
+) -> Iterator[tuple[list[InverseGame], list[Batch]]]:
+    """Even chunks of the problems that can share tensors."""
+    alike: dict[Hashable, list[tuple[InverseGame, Batch]]] = defaultdict(list)
+    for model, batch in problems:
+        layout = str(model.game.action_labels), *(block.name for block in model.game.blocks)
+        shapes = frozenset((name, values.shape) for name, values in batch.context.items())
+        alike[layout, shapes, batch.action.shape, model.curvature.shape].append((model, batch))
+    for members in alike.values():
+        model, batch = members[0]
+        room = BYTES_AT_ONCE // (batch.action.numel() * dtype.itemsize)
+        if model.normalisation != "simplex":
+            room = min(room, MAX_MAP_ENTRIES // (len(model.base) * len(model.theta)))
+        count = -(-len(members) // max(room, 1))
+        for first in range(count):
+            yield [model for model, _ in members[first::count]], [batch for _, batch in members[first::count]]
+
+
+def _descend_together(models: list[InverseGame], batches: list[Batch], descent: Descent, dtype: torch.dtype) -> None:
+    if len(models) == 1:
+        descend(models[0], batches[0], descent)
+        return
+    game, plain = models[0].game, models[0].normalisation == "simplex"
+    game = game if dtype == game.centre.dtype else copy.deepcopy(game)  # `to` would change the user's own
+    stack = InverseGame(game, "simplex", copies=len(models)) if plain else _Stack(game, models)
+    stack.curvature = nn.Parameter(torch.stack([model.curvature.detach() for model in models]))
+    stack.signed = nn.Parameter(torch.stack([model.signed.detach() for model in models]))
+    descend(stack.to(dtype), Batch.combine([batch._replace(outcomes={}) for batch in batches], torch.stack), descent)
+    for model, curvature, signed in zip(models, stack.curvature.detach(), stack.signed.detach(), strict=True):
+        model.curvature.detach().copy_(curvature)
+        model.signed.detach().copy_(signed)
+
+
+class _Stack(InverseGame):
+    """Models that are each calibrated to their own data, as copies in the coordinates of one of their games."""
+
+    slopes: Tensor
+
+    @torch.no_grad()
+    def __init__(self, game: Game, models: Sequence[InverseGame]) -> None:
+        super().__init__(game, copies=len(models))
+        curved, count = len(models[0].curvature), len(models[0].theta)
+        # θ maps affinely to coefficients, so the images of zero and of the unit vectors say all.
+        corners = torch.eye(count + 1).to(game.centre)[:, 1:]
+        images = []
+        for model in models:
+            probe = InverseGame(model.game, copies=count + 1)
+            probe.curvature.copy_(model.curvature + corners[:, :curved])
+            probe.signed.copy_(model.signed + corners[:, curved:].view_as(probe.signed))
+            own = probe.coefficients()
+            images.append(own + (model.game.reported(own) - game.reported(own)))
+        stacked = torch.stack(images)
+        self.base = stacked[:, 0].clone()
+        self.origin = torch.stack([torch.cat([model.curvature, model.signed.flatten()]) for model in models])
+        self.register_buffer("slopes", stacked[:, 1:] - stacked[:, :1])
+
+    def coefficients(self) -> Tensor:
+        moves = torch.cat([self.curvature, self.signed.flatten(-2)], -1) - self.origin
+        return self.base + (moves.unsqueeze(-2) @ self.slopes).squeeze(-2)
+
+
+@contextmanager
+def _naming(number: int) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, SolverError) as error:
+        error.args = (f"dataset {number + 1}: {error}",)
+        raise
