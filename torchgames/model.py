@@ -7,7 +7,8 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from torchgames.data.batch import Context
+from torchgames.data.batch import Context, Observations
+from torchgames.data.table import Table
 from torchgames.errors import InputError
 from torchgames.games.base import Game
 from torchgames.solvers.jacobian import sum_by
@@ -89,6 +90,10 @@ class InverseGame(nn.Module):
     def blocks(self) -> dict[str, Tensor]:
         """The coefficients by block name, as users read them."""
         return self.game.split(self.game.reported(self.coefficients()))
+
+    def read(self, table: Table) -> Observations:
+        """A table's rows, with all that this model needs in their context."""
+        return self.game.read(table)
 
     def resolve(self, context: Context) -> tuple[Tensor, Context]:
         """The coefficients and context that the game is played with. Every loss and prediction starts here."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import torchgames as tg
+from torchgames.data.features import with_features
 from torchgames.data.table import Table
 
 if TYPE_CHECKING:
@@ -31,15 +32,14 @@ def load_problem(settings: Settings) -> Problem:
         return Problem(game, simulator.sample(settings.periods, settings.noise), simulator)
     game, table = _open(settings)
     table.require(game.action_name)
-    observations = game.read(table)
-    list_ignored(table, neural=bool(settings.neural))
+    observations = with_features(game.read(table), table) if settings.neural else game.read(table)
+    list_ignored(table)
     return Problem(game, observations)
 
 
-def list_ignored(table: Table, *, neural: bool = False) -> None:
+def list_ignored(table: Table, neural: bool = False) -> None:
     """Name, once, the columns that nothing has read."""
-    used = {column for column in table.used if neural or not column.startswith("feature_")}
-    if ignored := [column for column in table.columns if column not in used]:
+    if ignored := [column for column in table.columns if column not in table.used]:
         warnings.warn(f"{table.name}: ignored the columns {', '.join(ignored)}.", tg.FitWarning, stacklevel=2)
 
 

@@ -49,7 +49,9 @@ class Settings(TableFlags):
     )
     ridge: float = Field(0.0, ge=0, description="for vi: the weight of ‖θ‖² / 2")
 
-    neural: Many[str] = Field([], description="let a network of the feature_* columns move these parameters")
+    neural: Many[str] = Field(
+        [], description="let a network of the feature_* columns, or else of the signals, move these parameters"
+    )
     hidden: Many[Annotated[int, Field(ge=1, le=10_000)]] = Field([64, 64], description="that network's layer widths")
 
     network: Location | None = Field(None, description="routing: the TNTP network file")
@@ -72,7 +74,7 @@ class Settings(TableFlags):
         if self.data and self.total == "truth":
             raise ValueError("a table has no true total; give --total a number")
         if self.neural and (self.method not in (None, "sub") or not self.data):
-            raise ValueError("--neural needs --data with feature_* columns, and no --method other than sub")
+            raise ValueError("--neural needs --data, and no --method other than sub")
         unused = {
             "is for --game routing": ROUTING_ONLY * (self.game != "routing"),
             "is for --game cournot": ("oracle",) * (self.game != "cournot"),

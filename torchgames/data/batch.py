@@ -59,6 +59,7 @@ class Observations(Dataset[Batch]):
         outcomes: tensors of shape [periods, ...].
         periods: a label for each period; "1", "2", ... by default.
         rows: for data from a table, the (period, action) index of each of its rows, [2, rows].
+        feature_columns: for data from a table, the columns that `context["features"]` holds.
     """
 
     def __init__(
@@ -69,12 +70,13 @@ class Observations(Dataset[Batch]):
         *,
         periods: Sequence[str] | None = None,
         rows: Tensor | None = None,
+        feature_columns: Sequence[str] | None = None,
     ) -> None:
         if action.ndim != 2:
             raise InputError(f"action must have the shape [periods, actions], not {list(action.shape)}")
         self.batch = Batch(dict(context), action, dict(outcomes or {}))
         self.periods = [str(number + 1) for number in range(len(action))] if periods is None else list(periods)
-        self.rows = rows
+        self.rows, self.feature_columns = rows, feature_columns
         for name, values in {**context, **self.batch.outcomes, "periods": self.periods}.items():
             if len(values) != len(action):
                 raise InputError(f"'{name}' covers {len(values)} periods, but action covers {len(action)}")
@@ -88,7 +90,7 @@ class Observations(Dataset[Batch]):
     def split(self, count: int) -> tuple[Observations, Observations]:
         """The first `count` periods, and the rest."""
         first, rest = (
-            Observations(*self.batch.take(part), periods=self.periods[part])
+            Observations(*self.batch.take(part), periods=self.periods[part], feature_columns=self.feature_columns)
             for part in (slice(count), slice(count, None))
         )
         return first, rest

@@ -67,24 +67,26 @@ def fit(
         raise InputError(f"ridge is for the method 'vi', not '{method}'")
     freedom, shard = Freedom.of(game, restrictions), Shard.current() if distributed else Shard()
     model, hook = InverseGame(game, normalisation, total=total), on_step or (lambda stage, model: None)
-    if method == "vi":
-        from torchgames.estimators.exact import solve_vi  # cvxpy is slow to import
+    if method == "likelihood" and descent.steps is None:
+        descent = replace(descent, steps=WARM_UP_STEPS)
+    with shard.together():
+        if method == "vi":
+            from torchgames.estimators.exact import solve_vi  # cvxpy is slow to import
 
-        solve_vi(model, batch, ridge)
-        hook("vi", model)
-    else:
-        if method == "likelihood" and descent.steps is None:
-            descent = replace(descent, steps=WARM_UP_STEPS)
-        descend(model, batch, descent, shard=shard, on_step=lambda step: hook("sub", model))
+            solve_vi(model, batch, ridge)
+            hook("vi", model)
+        else:
+            descend(model, batch, descent, shard=shard, on_step=lambda step: hook("sub", model))
 
     with torch.no_grad():
         if method != "likelihood":
             result = _conclude(model, batch, method, shard)
         else:
             try:
-                result = _by_likelihood(model, batch, freedom, shard, on_step)
+                with shard.together():
+                    result = _by_likelihood(model, batch, freedom, shard, on_step)
             except SolverError as error:
-                with torch.enable_grad():
+                with torch.enable_grad(), shard.together():
                     descend(model, batch, replace(descent, steps=None), shard=shard)
                 result = _conclude(model, batch, "sub", shard)
                 unmet = ", without the restrictions" * bool(restrictions)
@@ -179,7 +181,8 @@ def _conclude(model: InverseGame, batch: Batch, method: str, shard: Shard) -> Fi
             coefficients, in_money = game.anchor(coefficients, batch), bool(batch.outcomes)
             model = InverseGame(game, start=coefficients)
         if "likelihood" in game.methods and not plain:
-            marks = unidentified(game, batch, review_at(game, batch, coefficients, shard).identified)
+            with shard.together():
+                marks = unidentified(game, batch, review_at(game, batch, coefficients, shard).identified)
     except (SolverError, InputError) as error:
         messages.append(f"What the data identify could not be assessed: {error}")
     return Fit(model, method, statistics, messages, in_money=in_money, unidentified=marks)

@@ -13,12 +13,14 @@ from torchgames.data.batch import Observations
 from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
 from torchgames.losses import suboptimality_loss
+from torchgames.neural import NeuralGame
 from torchgames.results.uncertainty import check_level
 
 if TYPE_CHECKING:
     from torchgames.results.fit import Fit
 
 NOT_ASSESSED = "Whether the data identify it was not assessed."
+MOVED = "A network moves it from period to period, around this value."
 
 
 def parameters(fit: Fit, level: float) -> pd.DataFrame:
@@ -37,6 +39,7 @@ def parameters(fit: Fit, level: float) -> pd.DataFrame:
     error = np.full_like(estimate, np.nan)
     if fit.uncertainty is not None:
         error = np.where(notes == "", game.reported(fit.uncertainty.errors).square().mean(0).sqrt().cpu(), np.nan)
+    moved = table["parameter"].isin(fit.model.moved_blocks if isinstance(fit.model, NeuralGame) else [])
     margin = NormalDist().inv_cdf((1 + level) / 2) * error
     return table.assign(
         estimate=estimate,
@@ -44,7 +47,7 @@ def parameters(fit: Fit, level: float) -> pd.DataFrame:
         low=np.maximum(estimate - margin, np.where(game.positive.cpu(), 0, -np.inf)),
         high=estimate + margin,
         identified=pd.Series(notes == "", dtype="boolean").mask(notes == NOT_ASSESSED),
-        note=np.where(error == 0, "Fixed by a restriction.", notes),
+        note=np.select([error == 0, moved], ["Fixed by a restriction.", MOVED], notes),
     )
 
 
@@ -52,7 +55,7 @@ def parameters(fit: Fit, level: float) -> pd.DataFrame:
 def deviations(fit: Fit, data: Source | Observations) -> pd.DataFrame:
     """Columns: period, the player, `gain` in the fit's unit of utility, and its `share` of all gains."""
     game = fit.game
-    observations = data if isinstance(data, Observations) else game.read(read_table(data, action=game.action_name))
+    observations = data if isinstance(data, Observations) else fit.model.read(read_table(data, action=game.action_name))
     seen = ~observations.batch.action.isnan()
     if observations.rows is not None:
         seen &= torch.zeros_like(seen).index_put_(tuple(observations.rows), seen.new_ones(()))
@@ -87,6 +90,8 @@ def summary(fit: Fit) -> str:
         head += f", {'converged' if facts.get('converged') else 'not converged'} in {facts['iterations']} iterations"
     lines = [head, blocks.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="-")]
     lines.append("Parameters are in the data's money." if fit.in_money else "Parameters are on an arbitrary scale.")
+    if isinstance(fit.model, NeuralGame):
+        lines.append(fit.model.describe())
     if unknown := sum(map(bool, fit.unidentified or ())):
         lines.append(f"{unknown:,} of {len(table):,} are not identified, and left out above; the full table says why.")
     return "\n".join([*lines, *(f"Warning: {message}" for message in fit.warnings)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -91,21 +92,23 @@ class AggregativeJacobian:
     Attributes:
         direct: [periods, kinds, slots, links]. The first kind of response is the action.
         pull: [periods, kinds, links].
+        counted: whether each action's row counts toward dQ, [periods, links]. All do by default.
     """
 
     markets: Markets
     direct: Tensor
     pull: Tensor
+    counted: Tensor | float = 1.0
 
     def scores(self, residual: Tensor) -> Tensor:
         residual = residual.view_as(self.pull)
-        through_market = self.markets.total((residual * self.pull).sum(1)).unsqueeze(1) * self._supply()
+        through_market = self.markets.total((residual * self.pull).sum(1)).unsqueeze(1) * self._supply
         by_slot = (residual.unsqueeze(2) * self.direct).sum(1) - through_market
         return sum_by(by_slot.flatten(1), self.markets.slots.flatten(), self.markets.size)
 
     def gram(self, weight: Tensor) -> Tensor:
         weight = weight.view_as(self.pull)
-        weighted, supply = weight.unsqueeze(2) * self.direct, self._supply()
+        weighted, supply = weight.unsqueeze(2) * self.direct, self._supply
         # With v = dQ and u = Σ w pull (pull v / 2 − direct), a market adds u vᵀ + v uᵀ to the links' own terms.
         cross = self.markets.total((weight * self.pull.square()).sum(1)).unsqueeze(1) / 2 * supply
         cross -= (self.pull.unsqueeze(2) * weighted).sum(1)
@@ -117,9 +120,12 @@ class AggregativeJacobian:
         blocks.append(torch.einsum("tkil,tkjl->lij", weighted, self.direct))
         return self.markets.assemble(blocks)
 
+    @cached_property
     def _supply(self) -> Tensor:
         """dQ / d coefficient for each link's slots, [periods, slots, links]."""
-        return self.direct[:, 0] / (1 + self.markets.total(self.pull[:, :1]))
+        return self.direct[:, 0] * (self.counted / (1 + self.markets.total(self.counted * self.pull[:, 0]))).unsqueeze(
+            1
+        )
 
 
 def sum_by(values: Tensor, group: Tensor, count: int) -> Tensor:

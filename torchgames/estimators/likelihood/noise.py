@@ -2,6 +2,10 @@
 
 Response r in period t has the noise level σ_r τ_t. Both factors are estimated, and both are shrunk: σ toward what
 responses of its size show, and τ toward one. A period of junk gets a large τ, and so little weight.
+
+The noise is centred on equilibrium + λ · overshoot, where the overshoot is how far an action would pass a bound that
+holds it. Errors of measurement come after the bound (λ = 0), and leave such an action at it half of the time. Shocks
+that players see come before (λ = 1), and leave it there more often. That frequency gives λ.
 """
 
 from __future__ import annotations
@@ -9,12 +13,17 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchgames.solvers.jacobian import sum_by
+
 HUBER = 2.5  # noise levels beyond which an observation pulls no harder
 PERIOD_PRIOR = 20.0  # observations' worth of belief that a period is as noisy as any other
-FLOOR = 1e-5  # the least noise, relative to a response's size; less would cost the linear algebra its precision
+FLOOR = 1e-4  # the least noise, relative to a response's size; less would cost the linear algebra its precision
+QUIETEST = 5.0  # no response counts as more than this much quieter than its peers, or one constant would rule the fit
+LEAKS = (0.0, 0.01, 0.1, 0.3, 1.0)  # the values of λ between which it is interpolated
 
 
 class Misfit(NamedTuple):
@@ -22,42 +31,63 @@ class Misfit(NamedTuple):
 
     Attributes:
         score, weight: its first derivative, negated, and its Gauss-Newton curvature, in the prediction.
-        square: the squared residual that it implies, in noise levels.
+        square, count: at the likeliest noise level, the sums of these two are equal.
     """
 
     loss: Tensor
     score: Tensor
     weight: Tensor
     square: Tensor
+    count: Tensor
 
 
 class Responses:
     """Observed values [periods, responses]. One at a bound says only that the noisy value lay at or beyond it."""
 
     def __init__(self, values: Tensor, lower: Tensor, upper: Tensor) -> None:
-        known = ~values.isnan() & (lower < upper)
+        self.known = ~values.isnan() & (lower < upper)
         self.values = values.nan_to_num()
-        side = known * ((values >= upper).to(values) - (values <= lower).to(values))
-        self.interior = (known & (side == 0)).to(values)
-        self.censored = side.flatten().nonzero()[:, 0]
-        self.side = side.flatten()[self.censored]
+        self.sides = self.known * ((values >= upper).to(values) - (values <= lower).to(values))
+        self.interior = (self.known & (self.sides == 0)).to(values)
+        self.censored = self.sides.flatten().nonzero()[:, 0]
+        self.side = self.sides.flatten()[self.censored]
 
     def misfit(self, predicted: Tensor, level: Tensor) -> Misfit:
         residual = (self.values - predicted) / level
         score = residual.clamp(-HUBER, HUBER) * self.interior
-        loss, square = score * (residual - score / 2), score.square()
+        loss, square, count = score * (residual - score / 2), score.square(), self.interior.clone()
         weight = self.interior * HUBER / residual.abs().clamp(min=HUBER)
         if len(self.censored):
             # −log Φ(−distance), continued as a straight line where the prediction is far from the bound.
             distance = self.side * residual.take(self.censored)
-            near = distance.clamp(max=HUBER)
+            near = distance.clamp(-30, HUBER)
             tail = -torch.special.log_ndtr(-near)
             hazard = (tail - near.square() / 2).exp() / math.sqrt(2 * math.pi)
             loss.put_(self.censored, tail + hazard * (distance - near))
             score.put_(self.censored, self.side * hazard)
             weight.put_(self.censored, hazard * (hazard - near) * HUBER / distance.clamp(min=HUBER))
             square.put_(self.censored, hazard * near.clamp(min=0))
-        return Misfit(loss, score / level, weight / level.square(), square)
+            count.put_(self.censored, hazard * -near.clamp(max=0))
+        return Misfit(loss, score / level, weight / level.square(), square, count)
+
+    def saturation(self, overshoot: Tensor) -> Tensor:
+        """Of the predictions that press on a bound: how many were seen there, and how many each of LEAKS expects.
+
+        `overshoot` is in noise levels. The result is [1 + leaks, 2, responses], for the lower and the upper bound.
+        """
+        period, response = (overshoot * self.known).nonzero().T
+        overshoot, width = overshoot[period, response], overshoot.shape[1]
+        seen = self.sides[period, response] * overshoot > 0
+        expected = torch.special.ndtr(overshoot.new_tensor(LEAKS)[:, None] * overshoot.abs())
+        tally = sum_by(torch.cat([seen[None], expected]), response + width * (overshoot > 0), 2 * width)
+        return tally.unflatten(1, (2, width))
+
+
+def likeliest_leak(saturation: Tensor) -> Tensor:
+    """λ [2, responses], shared by every bound that is mostly kept. It leaves zero only as far as chance cannot."""
+    seen, *expected = saturation.sum((1, 2)).tolist()
+    leak = float(np.interp(seen - (expected[0] / 2) ** 0.5, expected, LEAKS)) if seen else 0.0
+    return leak * (saturation[0] >= saturation[1]).to(saturation)
 
 
 def period_factors(squares: Tensor, counts: Tensor) -> Tensor:
@@ -77,11 +107,12 @@ def response_levels(squares: Tensor, counts: Tensor, size: Tensor) -> Tensor:
     def mean(values: Tensor) -> Tensor:
         return (evidence * values).sum(-1, keepdim=True)
 
-    sample = counts.clamp(min=1)
+    sample, log_size = counts.clamp(min=1), size.log() - mean(size.log())
     own = (squares / sample / size.square()).clamp(min=FLOOR**2).log() + 1 / sample
-    log_size = size.log() - mean(size.log())
-    line = mean(own) + log_size * (mean(own * log_size) / (mean(log_size.square()) + 0.01)).clamp(-2, 0)
+    for _ in range(2):
+        line = mean(own) + log_size * (mean(own * log_size) / (mean(log_size.square()) + 0.01)).clamp(-2, 0)
+        own = own.maximum(line - 2 * math.log(QUIETEST))
     sampling = 3 / sample
     excess = mean((own - line).square() - sampling).clamp(min=0)
-    variance = line + (own - line) * (counts > 0) * excess / (excess + sampling)
+    variance = line + (own - line) * counts.clamp(max=1) * excess / (excess + sampling)
     return size * (variance / 2).exp()

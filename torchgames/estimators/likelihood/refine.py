@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import SolverError
-from torchgames.estimators.likelihood.noise import Misfit, Responses, period_factors, response_levels
+from torchgames.estimators.likelihood.noise import Misfit, Responses, likeliest_leak, period_factors, response_levels
 from torchgames.estimators.likelihood.prior import Point, Prior, Pull
 from torchgames.estimators.likelihood.system import NormalEquations
 from torchgames.estimators.shards import Shard
@@ -19,8 +19,16 @@ from torchgames.games.base import Game
 from torchgames.solvers.jacobian import Jacobian
 
 MAX_ITERATIONS = 100
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-9, 1e3
-TOLERANCE = 1e-3  # nats per coefficient: far less than the data can tell apart
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-12, 1e3
+OPENING_LEAK = 0.5  # for the first step, so that an action which starts stuck on a bound feels the data's pull
+STUCK = 0.8
+LEAK_UPDATES, NOISE_UPDATES = 8, 16  # after these iterations the objective holds still, so that descent cannot cycle
+TOLERANCE = 3e-3  # nats per coefficient: far less than the data can tell apart
+
+
+@runtime_checkable
+class Overshooting(Protocol):
+    def overshoot(self, coefficients: Tensor, action: Tensor, context: Any) -> Tensor: ...
 
 
 class Evidence(NamedTuple):
@@ -41,6 +49,13 @@ class Evidence(NamedTuple):
 
     def loss_at(self, coefficients: Tensor) -> Tensor:
         return (self.origin - coefficients) @ (self.score + self.score_at(coefficients)) / 2
+
+
+class Prediction(NamedTuple):
+    """The equilibrium and its outcomes, and how far each would pass its bound, [periods, responses]."""
+
+    values: Tensor
+    overshoot: Tensor
 
 
 @dataclass
@@ -68,6 +83,7 @@ class Refinement:
         earlier: Evidence | None = None,
         shard: Shard = Shard(),
     ) -> None:
+        shard = shard.within(len(batch.action))
         self.game, self.prior, self.earlier, self.shard = game, prior, earlier, shard
         sizes = [game.action_scale, *(_typical_size(values) for values in batch.outcomes.values())]
         self.size, self.periods = torch.stack(sizes), len(batch.action)
@@ -82,6 +98,7 @@ class Refinement:
         self.counts = shard.sum(self.responses.interior.sum(0))
         self.squares = torch.zeros_like(self.counts)
         self.point, self.predicted = point, self._predict(point)
+        self.leak = self.counts.new_zeros(2, len(self.counts))
         self.factor = torch.ones_like(batch.action[:, :1])
         self.level = self.size.flatten() if earlier is None else self._levels(earlier.squares, earlier.counts)
         self.damping = FIRST_DAMPING
@@ -91,8 +108,13 @@ class Refinement:
         """Alternate between the noise levels and the coefficients, until a step gains next to nothing."""
         self.progress.converged = False
         self.update_noise()
-        for _ in range(iterations):
-            self.update_noise()
+        for iteration in range(iterations):
+            if iteration < NOISE_UPDATES:
+                self.update_noise()
+            if iteration == 0 and self.earlier is None:
+                self.leak = self.leak.maximum(OPENING_LEAK * self._stuck())
+            elif iteration < LEAK_UPDATES:
+                self.update_leak()
             gain = self._step()
             self.progress.iterations += 1
             if on_step:
@@ -102,22 +124,31 @@ class Refinement:
                 return
 
     def update_noise(self) -> None:
-        squares = self.misfit().square * self.factor.square()
-        self.factor = period_factors(squares, self.responses.interior)
+        misfit = self.misfit()
+        squares = misfit.square * self.factor.square()
+        self.factor, self.counts = period_factors(squares, misfit.count), self.shard.sum(misfit.count.sum(0))
         self.squares = self.shard.sum((squares / self.factor.square()).sum(0)) * self.level.square()
         squares, counts = self.squares, self.counts
         if self.earlier is not None:
             squares, counts = squares + self.earlier.squares, counts + self.earlier.counts
         self.level = self._levels(squares, counts)
 
-    def misfit(self, predicted: Tensor | None = None) -> Misfit:
-        return self.responses.misfit(self.predicted if predicted is None else predicted, self.level * self.factor)
+    def update_leak(self) -> None:
+        tally = self.responses.saturation(self.predicted.overshoot / (self.level * self.factor))
+        self.leak = likeliest_leak(self.shard.sum(tally))
+
+    def misfit(self, predicted: Prediction | None = None) -> Misfit:
+        values, overshoot = predicted or self.predicted
+        return self.responses.misfit(values.addcmul(overshoot, self._leak(overshoot)), self.level * self.factor)
 
     def linearise(self) -> tuple[Evidence, Jacobian, Misfit]:
         """All the evidence at the current point; and the Jacobian and misfit of this process's periods."""
         coefficients, misfit = self.point.coefficients, self.misfit()
-        action = self.predicted[:, : self.batch.action.shape[-1]]
-        jacobian = self.game.jacobian(coefficients, action, self.batch.context, list(self.batch.outcomes))
+        values, overshoot = self.predicted
+        action, leak = (part[:, : len(self.game.owner)] for part in (values, self._leak(overshoot)))
+        arguments = (coefficients, action, self.batch.context, list(self.batch.outcomes))
+        leaks = isinstance(self.game, Overshooting) and bool((leak * overshoot[:, : leak.shape[1]]).any())
+        jacobian = self.game.jacobian(*arguments, leak) if leaks else self.game.jacobian(*arguments)
         gram = self.shard.sum(jacobian.gram(misfit.weight))
         score = self.shard.sum(jacobian.scores(misfit.score).sum(0))
         squares, counts = self.squares, self.counts
@@ -160,12 +191,23 @@ class Refinement:
         total = self.shard.sum(loss) + self.prior.penalty(point)
         return total if self.earlier is None else total + self.earlier.loss_at(point.coefficients)
 
-    def _predict(self, point: Point) -> Tensor:
+    def _predict(self, point: Point) -> Prediction:
         action = self.game.equilibrium(point.coefficients, self.batch.context).action
+        overshoot = torch.zeros_like(action)
+        if isinstance(self.game, Overshooting):
+            overshoot = self.game.overshoot(point.coefficients, action, self.batch.context)
         if not self.batch.outcomes:
-            return action
+            return Prediction(action, overshoot)
         outcomes = self.game.outcomes(point.coefficients, action, self.batch.context)
-        return torch.cat([action, *(outcomes[name] for name in self.batch.outcomes)], -1)
+        values = torch.cat([action, *(outcomes[name] for name in self.batch.outcomes)], -1)
+        return Prediction(values, torch.nn.functional.pad(overshoot, (0, values.shape[-1] - action.shape[-1])))
+
+    def _stuck(self) -> Tensor:
+        """Whether each response is predicted to be on a bound in nearly every period, [responses]."""
+        return self.shard.sum((((self.predicted.overshoot != 0).double() - STUCK) * self.responses.known).sum(0)) > 0
+
+    def _leak(self, overshoot: Tensor) -> Tensor:
+        return torch.where(overshoot > 0, self.leak[1], self.leak[0])
 
     def _levels(self, squares: Tensor, counts: Tensor) -> Tensor:
         # Fitting shrinks residuals by about one observation's worth per coefficient that the data determine.

@@ -215,20 +215,36 @@ class Cournot(Game):
         price = terms.demand - terms.slope * self.supply(action)
         return {"price": price, "profit": action * (price - terms.cost - terms.quadratic_cost / 2 * action)}
 
-    def jacobian(self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str]) -> Jacobian:
+    def overshoot(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        if _has_joint_limits(context):
+            return torch.zeros_like(action)
+        demand, slope, cost, quadratic_cost = self.terms(coefficients, context)
+        wanted = _divide(demand - cost - slope * self.supply(action), slope + quadratic_cost)
+        return (wanted - action) * ((action == 0) ^ (action == context["capacity"]))
+
+    def jacobian(
+        self,
+        coefficients: Tensor,
+        action: Tensor,
+        context: Context,
+        outcomes: Sequence[str],
+        leak: Tensor | None = None,
+    ) -> Jacobian:
         if _has_joint_limits(context) or set(outcomes) - {"price"}:
             return super().jacobian(coefficients, action, context, outcomes)
         slope, quadratic_cost = coefficients[self.slots[[1 + len(self.signals), -1]]]
         signals, cost_shifters = self._shifters(context)
         supply, one = self.supply(action), torch.ones_like(action)
-        response = ((action > 0) & (action < context["capacity"])) / (slope + quadratic_cost)
-        costs = [-term for term in (one, *cost_shifters, action)]
-        direct = [torch.stack([one, *signals, -supply - action, *costs], 1) * response.unsqueeze(1)]
+        free = ((action > 0) & (action < context["capacity"])).to(action)
+        wanted = action if leak is None else action + self.overshoot(coefficients, action, context)
+        response = (free if leak is None else free.lerp(one, leak)) / (slope + quadratic_cost)
+        costs = [-term for term in (one, *cost_shifters, wanted)]
+        direct = [torch.stack([one, *signals, -supply - wanted, *costs], 1) * response.unsqueeze(1)]
         pull = [slope * response]
         if outcomes:
             direct.append(torch.stack([one, *signals, -supply, *[0 * one] * len(costs)], 1))
             pull.append(slope * one)
-        return AggregativeJacobian(self._sparsity, torch.stack(direct, 1), torch.stack(pull, 1))
+        return AggregativeJacobian(self._sparsity, torch.stack(direct, 1), torch.stack(pull, 1), free)
 
     def read(self, table: Source) -> Observations:
         return reading.read(self, read_table(table))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchgames.data.batch import Observations
-from torchgames.data.panel import Panel, columns_like
+from torchgames.data.panel import Panel
 from torchgames.data.table import Table
 from torchgames.errors import FitWarning
 
@@ -27,8 +27,6 @@ def read(game: Cournot, table: Table) -> Observations:
     for column, group in (("firm_capacity", game.owner), ("market_capacity", game.market)):
         if column in table and (limits := panel.shared_limits(column, group.cpu())).isfinite().any():
             context[column] = limits
-    if features := columns_like(table, "feature"):
-        context["features"] = panel.shifters(features)
 
     unobserved = torch.zeros_like(context["capacity"]).masked_fill(panel.present, torch.nan)
     quantity = panel.values("quantity", absent=0.0) if "quantity" in table else unobserved

@@ -1,0 +1,140 @@
+"""The default estimator's error beside the paper's recipe, on the same simulated data.
+
+python benchmarks/accuracy.py [--games 50] [--first-seed 0] [--only WORD]
+"""
+
+import argparse
+import warnings
+from statistics import median
+
+import numpy as np
+import torch
+
+import torchgames as tg
+from torchgames.estimators.descent import descend
+from torchgames.games.cournot.simulator import PAPER_LINKS
+
+RECIPE = tg.Descent(steps=5000, mirror="euclidean", lr=0.003, average=False)
+
+
+def normal(simulator, *shape):
+    return torch.from_numpy(simulator.random.standard_normal(shape))
+
+
+def shocked(simulator, context, block, groups):
+    """Equilibria under shocks to one block that the players see, and we do not."""
+    blocks = simulator.game.split(simulator.coefficients)
+    shock = 0.15 * normal(simulator, len(context["capacity"]), groups)
+    return simulator.game.equilibrium(simulator.game.join(blocks | {block: blocks[block] + shock}), context).action
+
+
+def junk(simulator, context, exact):
+    spoiled = torch.from_numpy(simulator.random.random((len(exact), 1)) < 0.15)
+    uniform = torch.from_numpy(simulator.random.random(exact.shape)) * context["capacity"]
+    return torch.where(spoiled, uniform, exact + 0.04 * normal(simulator, *exact.shape))
+
+
+NOISES = {
+    "cost shocks": lambda s, context, x: shocked(s, context, "cost", x.shape[1]),
+    "demand shocks": lambda s, context, x: shocked(s, context, "intercept", len(s.game.markets)),
+    "heavy tails": lambda s, context, x: x + 0.1 * torch.from_numpy(s.random.standard_t(2.5, x.shape)),
+    "multiplicative": lambda s, context, x: x * (1 + 0.3 * normal(s, *x.shape)),
+    "rounding": lambda s, context, x: (x / 0.1).round() * 0.1,
+    "junk periods": junk,
+}
+NETWORKS = {
+    "paper": PAPER_LINKS,
+    "complete": [(f"f{firm}", f"m{market}") for firm in range(6) for market in range(4)],
+    "ring": [(f"f{firm}", f"m{(firm + step) % 12}") for firm in range(12) for step in range(2)],
+    "one market": [(f"f{firm}", "m") for firm in range(12)],
+}
+# (network, periods, noise, the largest share of the recipe's error)
+CASES = [
+    *(
+        ("paper", 20, noise, target)
+        for noise, target in [(0, None), (0.01, 0.25), (0.05, 0.55), (0.5, 0.85), (1, 0.85)]
+    ),
+    ("paper", 200, 0.5, 0.42),
+    ("paper", 2000, 0.5, 0.17),
+    *(("paper", 200, noise, 0.8) for noise in NOISES),
+    *(
+        (network, *case)
+        for network in list(NETWORKS)[1:]
+        for case in [(20, 0.01, 0.25), (20, 0.05, 0.55), (20, 0.5, 0.85), (200, 0.5, 0.42)]
+    ),
+]
+
+
+def observe(simulator, periods, noise):
+    if noise not in NOISES:
+        return simulator.sample(periods, noise)
+    context, exact, _ = simulator.sample(periods).batch
+    return tg.Observations(
+        context, simulator.game.feasible_set(context).project(NOISES[noise](simulator, context, exact))
+    )
+
+
+def draw(network, periods, noise, seeds):
+    """The games' simulators, their training data, and noise-free tests."""
+    simulators = [tg.Simulator(seed, NETWORKS[network]) for seed in seeds]
+    tests = [simulator.sample(50).batch for simulator in simulators]
+    return simulators, [observe(simulator, periods, noise) for simulator in simulators], tests
+
+
+@torch.no_grad()
+def errors(model, test):
+    return (model(test.context) - test.action).norm(dim=-1).quantile(0.5, dim=-1)
+
+
+def recipe_errors(simulators, data, tests):
+    totals = torch.stack([simulator.coefficients.sum() for simulator in simulators])
+    model = tg.InverseGame(simulators[0].game, "simplex", total=totals, copies=len(totals))
+    descend(model, tg.Batch.combine([observations.batch for observations in data], torch.stack), RECIPE)
+    return errors(model, tg.Batch.combine(tests, torch.stack)).tolist()
+
+
+def default_errors(simulators, data, tests):
+    game = tg.Cournot(simulators[0].game.links)
+    return [float(errors(tg.fit(seen, game).model, test)) for seen, test in zip(data, tests, strict=True)]
+
+
+def coverage(seeds, noise):
+    """How often 90% intervals hold the true equilibrium, where it is off its bounds."""
+    hits = []
+    for simulator, seen, test in zip(*draw("paper", 200, noise, seeds), strict=True):
+        table = tg.fit(seen, tg.Cournot(PAPER_LINKS)).predict(tg.Observations(*test.take(slice(10))), interval=0.9)
+        truth, capacity = test.action[:10].flatten().numpy(), test.context["capacity"][:10].flatten().numpy()
+        hits += list(((table["low"] <= truth) & (truth <= table["high"]))[(truth > 0) & (truth < capacity)])
+    return np.mean(hits)
+
+
+def cost_error(seed):
+    """The median error of the linear costs, as a share of the mean price."""
+    simulator = tg.Simulator(seed)
+    table = simulator.table(500, 0.05, prices=True)
+    costs = tg.fit(table).parameters().query("parameter == 'cost'")["estimate"].to_numpy()
+    return np.median(abs(costs - simulator.game.split(simulator.coefficients)["cost"].numpy())) / table["price"].mean()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--games", type=int, default=50)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="run the rows that hold this text")
+    options = parser.parse_args()
+    seeds = range(options.first_seed, options.first_seed + options.games)
+    warnings.simplefilter("once")
+    print("| network | periods | noise | recipe | default | share | target |")
+    for network, periods, noise, target in CASES:
+        if options.only in (row := f"| {network} | {periods:,} | {noise} |"):
+            problem = draw(network, periods, noise, seeds[:10] if periods > 1000 else seeds)
+            recipe, default = median(recipe_errors(*problem)), median(default_errors(*problem))
+            print(row, f"{recipe:.3f} | {default:.2g} | {default / recipe:.2f} | {target or 'error 0.001'} |")
+    for noise in (0.05, 0.1, 0.5, "demand shocks", "heavy tails") * (options.only in "coverage"):
+        print(f"coverage of 90% intervals, 200 periods, noise {noise}: {coverage(seeds, noise):.1%}")
+    if options.only in "money":
+        print(f"median error of linear costs, 500 periods: {median(map(cost_error, seeds)):.2%} of the mean price")
+
+
+if __name__ == "__main__":
+    main()
