@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchgames.solvers.standard import CHUNK_ENTRIES, times
+from torchgames.solvers.standard import CHUNK_ENTRIES
 
 NUDGE = 1e-11  # an irregular change of this size to the right-hand side breaks ties between pivots
 SMALLEST_PIVOT = 1e-10

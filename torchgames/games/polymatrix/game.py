@@ -171,16 +171,16 @@ class Polymatrix(Game):
         if len(action) > 1 and (adrift := sum_by(left, owner, players) <= EXPLAINED * variance).any():
             message = (
                 f"The rewards of '{self.players[int(adrift.int().argmax())]}' never change on their own, so being "
-                "indifferent explains any play of theirs, and the fit may say so. Periods with other rewards would help."
+                "indifferent explains any play of theirs, and the fit may say so. Add periods with other rewards."
             )
             warnings.warn(message, FitWarning, stacklevel=2)
         unit = or_typical((variance / owner.bincount()).sqrt())[self.owner]
 
-        spread = {"reward": 1.0, "advantage": 3 * unit[self.later]}
+        spread = {"reward": 1.0, "advantage": unit[self.later]}
         for name, swing in zip(self.signals, signals.swing.T, strict=True):
             spread[name] = unit[self.later] / swing
         if self.pairs.numel():
-            spread["interaction"] = unit[self.pairs[0]] / play.swing[self.pairs[1]]
+            spread["interaction"] = unit[self.pairs[0]] / 2 / play.swing[self.pairs[1]]
         game = copy.copy(self)
         game._buffers = dict(self._buffers)
         game.centre = self.join(dict.fromkeys(spread, 0.0) | {"reward": 1.0, "advantage": -rewards.mean})

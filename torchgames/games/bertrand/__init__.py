@@ -1,0 +1,3 @@
+from torchgames.games.bertrand.game import Bertrand
+
+__all__ = ["Bertrand"]
