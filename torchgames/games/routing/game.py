@@ -28,7 +28,7 @@ from torchgames.solvers.result import Equilibrium, require_converged
 DEGREE, MAX_DEGREE = 6, 20
 LARGEST_GAP = 1e-8
 FLOOR = 1e-3  # of power_0, in whose unit the curve is reported
-SPREAD = 1.0
+SPREAD = 5.0  # in logarithms: a term may well be absent
 OVERLOADED = 200  # times the median link's load
 
 
@@ -55,7 +55,7 @@ class Routing(Game):
     """
 
     action_name = "flow"
-    methods = ("likelihood", "vi", "sub")
+    methods: tuple[str, ...] = ("likelihood", "vi", "sub")
     fixed: Tensor
     time: Tensor
     per_capacity: Tensor
@@ -166,7 +166,7 @@ class Routing(Game):
 
     def equilibrium(self, coefficients: Tensor, context: Context) -> Equilibrium:
         """The Wardrop equilibrium. Its residual is the relative gap: the share of all costs that rerouting would save."""
-        flows, solve, links = self.feasible_set(context), self.traffic.solver(), len(self.owner)
+        flows, solve, links = self.feasible_set(context), self.traffic.equilibrium, len(self.owner)
         solved = per_period(
             lambda *period: np.append(*solve(*period)[:2]), (links + 1,), coefficients, flows.demand, flows.closed
         )
@@ -193,7 +193,10 @@ class Routing(Game):
         return reading.read(self, table)
 
     def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
-        """At the observed flows, free flow then makes half of all costs, and the other terms share the rest."""
+        """At the observed flows, free flow then makes half of all costs, and the other terms share the rest.
+
+        Flows that are conserved at every node were computed, not counted. For them "vi" is exact, and the default.
+        """
         counts = batch.action.to(self.centre).reshape(-1, len(self.owner))
         flow, typical = counts.nan_to_num(), counts.nanmean().nan_to_num()
         self._warn_if_overloaded(flow.amax(0) * self.per_capacity)
@@ -210,7 +213,10 @@ class Routing(Game):
             "weight": weight,
             "action_scale": size,
         }
-        game._buffers = {**self._buffers, **reference}
+        game._buffers, game.traffic = {**self._buffers, **reference}, copy.copy(self.traffic)
+        flows = self.feasible_set(batch.context)
+        exact = per_period(self.traffic.conserves, (), batch.action, flows.demand, flows.closed).all()
+        game.methods = ("vi", "likelihood", "sub") if exact else Routing.methods
         return game
 
     def anchor(self, coefficients: Tensor, batch: Batch) -> Tensor:
@@ -242,12 +248,8 @@ class Routing(Game):
 
     def _response(self, coefficients: Tensor, context: Context) -> Tensor:
         """The equilibrium's derivative, [..., links, coefficients]."""
-        flows, solve = self.feasible_set(context), self.traffic.solver()
-
-        def derivative(coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray) -> np.ndarray:
-            return self.traffic.jacobian(coefficients, solve(coefficients, demand, closed))
-
-        return per_period(derivative, self.fixed.shape, coefficients, flows.demand, flows.closed)
+        flows = self.feasible_set(context)
+        return per_period(self.traffic.jacobian, self.fixed.shape, coefficients, flows.demand, flows.closed)
 
     def _warn_if_overloaded(self, load: Tensor) -> None:
         if load.any() and load.max() > OVERLOADED * load[load > 0].median() and load.max() > 10:

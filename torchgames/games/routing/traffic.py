@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from torchgames.errors import SolverError
-from torchgames.games.routing.assignment import Assignment, assign
+from torchgames.games.routing.assignment import Assignment, Routes, assign
 from torchgames.games.routing.roads import Roads
 
 REMEMBERED_CELLS = 20_000_000
@@ -32,6 +33,11 @@ class Traffic:
     ) -> None:
         self.roads, self.fixed, self.time, self.per_capacity, self.degree = roads, fixed, time, per_capacity, degree
         self._solved: dict[bytes, Assignment] = {}
+        self._latest: dict[bytes, Routes] = {}
+
+    def __copy__(self) -> Traffic:
+        """The same model with nothing remembered."""
+        return Traffic(self.roads, self.fixed, self.time, self.per_capacity, self.degree)
 
     def costs(self, coefficients: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each link's cost, and its slope in the link's flow."""
@@ -46,29 +52,27 @@ class Traffic:
         terms[:, 1 : self.degree + 1] = self.time[:, None] * powers[:, 1:]
         return terms
 
-    def solver(self) -> Callable[[np.ndarray, np.ndarray, np.ndarray], Assignment]:
-        """A function from coefficients, demand and closed links to the equilibrium. Each starts from the last."""
-        latest: dict[bytes, Assignment] = {}
-
-        def solve(coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray) -> Assignment:
-            if not ((coefficients >= -1e-12 * coefficients.max()).all() and np.isfinite(coefficients).all()):
-                raise SolverError(f"travel times need finite coefficients that are not negative, not {coefficients}")
-            layout = _key(demand > 0, closed)
-            start, positive = latest[layout].routes if layout in latest else None, coefficients.clip(min=0)
-            found = self._remembered(
-                _key(coefficients, demand, closed),
-                lambda: assign(self.roads, demand, closed, lambda flow: self.costs(positive, flow), start),
-            )
-            latest[layout] = found
-            return found
-
-        return solve
-
-    def jacobian(self, coefficients: np.ndarray, equilibrium: Assignment) -> np.ndarray:
-        """How the equilibrium's flows move with the coefficients, [links, coefficients]."""
-        return equilibrium.response(
-            self.costs(coefficients.clip(min=0), equilibrium.flow)[1], self.terms(equilibrium.flow)
+    def equilibrium(self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray) -> Assignment:
+        """The search starts from the routes of the last one, if the same pairs travel and the same links are open."""
+        if not ((coefficients >= -1e-12 * coefficients.max()).all() and np.isfinite(coefficients).all()):
+            raise SolverError(f"travel times need finite coefficients that are not negative, not {coefficients}")
+        layout, costs = _key(demand > 0, closed), partial(self.costs, coefficients.clip(min=0))
+        start = self._latest.get(layout)
+        found = self._remembered(
+            _key(coefficients, demand, closed), lambda: assign(self.roads, demand, closed, costs, start)
         )
+        self._latest = {layout: found.routes}
+        return found
+
+    def jacobian(self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray) -> np.ndarray:
+        """How the equilibrium's flows move with the coefficients, [links, coefficients]."""
+        found = self.equilibrium(coefficients, demand, closed)
+        return found.response(self.costs(coefficients.clip(min=0), found.flow)[1], self.terms(found.flow))
+
+    def conserves(self, counts: np.ndarray, demand: np.ndarray, closed: np.ndarray) -> bool:
+        """Whether every link is counted, and up to rounding all that reaches a node leaves it or ends there."""
+        imbalance = np.abs(self.roads.imbalance(counts, demand)).max()
+        return bool(imbalance <= BALANCED * counts.max() and counts.min() >= 0 and not counts[closed].any())
 
     def reconcile(
         self, coefficients: np.ndarray, counts: np.ndarray, demand: np.ndarray, closed: np.ndarray
@@ -78,11 +82,9 @@ class Traffic:
         They are the equilibrium of costs with a stiff spring toward each count, so drivers choose freely only where
         the counts leave it open. A full set of counts is reconciled at free flow, and so whatever the coefficients.
         """
-        counted = ~np.isnan(counts)
-        if counted.all():
-            imbalance = np.abs(self.roads.imbalance(counts, demand)).max()
-            if imbalance <= BALANCED * counts.max() and counts.min() >= 0 and not counts[closed].any():
-                return counts
+        if self.conserves(counts, demand, closed):
+            return counts
+        if (counted := ~np.isnan(counts)).all():
             coefficients = np.eye(len(coefficients))[0]
         coefficients, counts = coefficients.clip(min=0), np.nan_to_num(counts)
         typical = (counts[counted].mean() if counted.any() else 0.0) or demand.sum() or 1.0
@@ -94,7 +96,7 @@ class Traffic:
 
         def solve() -> Assignment:
             # Any round ends on flows that carry the demand, so there is no failure to report.
-            start = self.solver()(coefficients, demand, closed).routes
+            start = self.equilibrium(coefficients, demand, closed).routes
             return assign(self.roads, demand, closed, costs, start, RECONCILING_ROUNDS)
 
         return self._remembered(_key(coefficients, demand, closed, counts, counted), solve).flow
