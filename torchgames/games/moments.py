@@ -39,12 +39,21 @@ def or_typical(sizes: Tensor) -> Tensor:
     return sizes.where(known, sizes.where(known, torch.nan).nanmedian(0).values.nan_to_num(1.0))
 
 
-def effects(response: Tensor, shifters: Tensor) -> Tensor:
-    """The slopes [n, k] of each column of `response` [periods, n] on its own `shifters` [periods, n, k]."""
+def effects(response: Tensor, shifters: Tensor, ridge: float = 1.0) -> Tensor:
+    """The slopes [n, k] of each column of `response` [periods, n] on its own `shifters` [periods, n, k].
+
+    The `ridge`, in periods' worth, settles duplicated shifters.
+    """
     shifters = shifters.where(~response.isnan()[..., None], torch.nan)
     mean, deviation = Moments.of(shifters)
     deviation = deviation.where(deviation > 0, torch.inf)
     standard = ((shifters - mean) / deviation).nan_to_num().transpose(0, 1)
-    ridge = torch.eye(shifters.shape[-1]).to(standard)  # worth one period; it settles duplicated shifters
-    slopes = torch.linalg.solve(standard.mT @ standard + ridge, standard.mT @ response.nan_to_num().T[..., None])
-    return slopes[..., 0] / deviation
+    gram = standard.mT @ standard + ridge * torch.eye(shifters.shape[-1]).to(standard)
+    centred = (response - response.nanmean(0)).nan_to_num()
+    return torch.linalg.solve(gram, standard.mT @ centred.T[..., None])[..., 0] / deviation
+
+
+def unexplained(response: Tensor, shifters: Tensor) -> Tensor:
+    """The variance [n] that is left in each column of `response` after regressing it on its own `shifters`."""
+    response, shifters = response.double(), shifters.double()
+    return Moments.of(response - (effects(response, shifters, 1e-6) * shifters).sum(-1)).deviation.square()

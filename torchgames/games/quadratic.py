@@ -104,8 +104,7 @@ class Quadratic(Game):
         # The intercept is the marginal utility at these origins, which frees it from the other coefficients.
         self.register_buffer("action_origin", self.centre.new_zeros(len(owner)))
         self.register_buffer("signal_origin", self.centre.new_zeros(len(owner), len(signals)))
-        if not len(self.matrix) and (self.upper - self.lower).isinf().any():
-            self.methods = ("likelihood", "sub")  # a linearised utility has no maximum on an unbounded set
+        self.methods = _methods(self.feasible_set({}))
 
     def coupling(self, coefficients: Tensor) -> Tensor:
         """H, the matrix whose blocks are the Q_ir, [..., actions, actions]. The pseudo-gradient is H x − q."""
@@ -165,7 +164,7 @@ class Quadratic(Game):
             self.join({block.name: values[block.name] for block in self.blocks}) for values in (centre, spread)
         )
         game.action_origin, game.signal_origin = play.mean * centred, signals.mean * centred
-        game.action_scale = play.size
+        game.action_scale, game.methods = play.size, _methods(feasible)
         return game
 
     def reported(self, coefficients: Tensor) -> Tensor:
@@ -207,6 +206,12 @@ class Quadratic(Game):
 
     def _signal(self, context: Context) -> Tensor:
         return entry(context, "signal", self.centre, *self.signal_origin.shape)
+
+
+def _methods(feasible: Polyhedron) -> tuple[str, ...]:
+    """A linearised utility has no maximum on an unbounded box."""
+    unbounded = feasible.matrix is None and (feasible.upper - feasible.lower).isinf().any()
+    return ("likelihood", "sub") if unbounded else Game.methods
 
 
 def _constraints(

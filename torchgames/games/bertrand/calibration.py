@@ -11,13 +11,15 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import InputError
-from torchgames.games.moments import Moments, effects, or_typical
+from torchgames.games.moments import STEADY, Moments, effects, or_typical, unexplained
 
 if TYPE_CHECKING:
     from torchgames.games.bertrand.game import Bertrand
 
 DIVERSION = 0.5  # the share of a firm's lost sales that its rivals are taken to win, until the data say otherwise
 DIVERSION_SPREAD = 0.14  # ten of these, as far as mirror descent goes, stop short of 2, where prices spiral
+DIVERSION_DOUBT = 0.3  # about the share that all links have in common
+UNSEEN_SPREAD = 0.01  # the likelihood lets a whole block move by 30 spreads, so this gives that doubt
 MARGIN = 0.3  # of the price
 HELD = 1e-3  # the relative spread of a slope that only sets a unit
 
@@ -56,9 +58,19 @@ def reference(game: Bertrand, batch: Batch, keep: Collection[str]) -> dict[str, 
     mean, variation = Moments.of(shifters).mean, Moments.of(shifters).swing
     absent = centre["absence"] * game.of_rivals((~present).to(price))
     force = 2 * slope * price - cross * game.of_rivals((price - usual).nan_to_num()) - absent
-    slopes = effects(force.where((price > 0) & (price < context["price_cap"]), torch.nan), shifters)
+    force = force.where((price > 0) & (price < context["price_cap"]), torch.nan)
+    slopes = effects(force, shifters)
     for name, effect, unit in zip([*game.signals, *game.cost_blocks[1:]], slopes.T, variation.T, strict=True):
         centre[name], spread[name] = effect, 2 * slope * swing / unit
+
+    # Cross effects show where shifters move rivals' prices apart from a link's own, or in how signals move sales.
+    # Where they do not, only the prior keeps the doubt about them short of spiralling prices.
+    moved = game.of_rivals(((slopes * (shifters - mean)).sum(-1) / (2 * slope)).nan_to_num())
+    apart = unexplained((slope / rivals * moved).where(~force.isnan(), torch.nan), shifters)
+    noise = unexplained(force, shifters) + (STEADY * slope * swing).square()
+    information = ((~force.isnan()).sum(0) * apart / noise).sum()
+    if information < DIVERSION_DOUBT**-2 and not (outcomes and game.signals) and "cross" not in keep:
+        spread["cross"] = UNSEEN_SPREAD * slope / rivals
 
     count, demand_kept, cost_kept = len(game.signals), "intercept" in keep, "scaled_cost" in keep
     by_signals, by_costs = (slopes * mean)[:, :count].sum(-1), (slopes * mean)[:, count:].sum(-1)
@@ -70,7 +82,8 @@ def reference(game: Bertrand, batch: Batch, keep: Collection[str]) -> dict[str, 
         "spread": game.join(spread),
         "action_scale": usual,
         "usual_price": usual,
-        "rival_origin": game.of_rivals(usual) * (not demand_kept),
+        "rival_count": game.of_rivals(torch.ones_like(usual)),
+        "rival_prices": game.of_rivals(usual) * demand_kept,
         "signal_origin": mean[:, :count] * (not demand_kept),
         "cost_origin": mean[:, count:] * (not cost_kept),
     }

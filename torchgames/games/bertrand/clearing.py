@@ -33,9 +33,10 @@ def settle_prices(
     with torch.no_grad():
         feedback = sum_by(push.clamp(min=0) * (lower < upper), market, len(names))
         if (feedback >= 1).any():
+            name = names[int((feedback >= 1).nonzero()[0, -1])]
             raise SolverError(
-                f"prices in market '{names[int((feedback >= 1).nonzero()[0, -1])]}' have no stable equilibrium: rivals' "
-                "prices matter too much beside a firm's own. Bound 'cross' from above with a restriction."
+                f"prices in market '{name}' have no stable equilibrium, as rivals' prices matter too much beside a "
+                "firm's own; fix or bound 'cross' with a restriction"
             )
         most = sum_by(reach.clamp(lower, upper), market, len(names)) / (1 - feedback)
         total = fixed_point(summed, most, 2 * most)

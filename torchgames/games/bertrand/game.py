@@ -57,7 +57,8 @@ class Bertrand(Game):
     action_name = "price"
     market: Tensor
     usual_price: Tensor
-    rival_origin: Tensor
+    rival_count: Tensor
+    rival_prices: Tensor
     signal_origin: Tensor
     cost_origin: Tensor
 
@@ -81,8 +82,10 @@ class Bertrand(Game):
         self.signals, self.cost_shifters = list(signals), list(cost_shifters)
         self.register_buffer("market", torch.tensor([markets[market] for _, market in links]), persistent=False)
         self.register_buffer("usual_price", self.centre.new_zeros(len(links)))
-        # Rivals' prices and shifters are measured from these origins, which frees the intercept and cost from them.
-        self.register_buffer("rival_origin", self.centre.new_zeros(len(links)))
+        # The intercept and cost hold at these origins: so many rivals, whose usual prices count as this sum, and these
+        # shifters. That frees them from the other coefficients, and keeps their meaning when a firm joins a stream.
+        self.register_buffer("rival_count", self.of_rivals(torch.ones_like(self.usual_price)))
+        self.register_buffer("rival_prices", self.centre.new_zeros(len(links)))
         self.register_buffer("signal_origin", self.centre.new_zeros(len(links), len(signals)))
         self.register_buffer("cost_origin", self.centre.new_zeros(len(links), len(cost_shifters)))
         self.split(self.centre)["intercept"].fill_(2.0)
@@ -202,9 +205,11 @@ class Bertrand(Game):
         return calibration.in_quantities(self, coefficients, batch) if "quantity" in batch.outcomes else coefficients
 
     def reported(self, coefficients: Tensor) -> Tensor:
-        """Intercepts and costs where the shifters and rivals' prices are zero."""
+        """Intercepts and costs where no rival is out, and the shifters and rivals' prices are zero."""
         blocks = self.split(coefficients)
-        for name, origin in zip([*self.signals, "cross"], [*self.signal_origin.T, self.rival_origin], strict=True):
+        joined = self.of_rivals(torch.ones_like(self.rival_count)) - self.rival_count
+        origins = [*self.signal_origin.T, joined, self.of_rivals(self.usual_price) - self.rival_prices]
+        for name, origin in zip([*self.signals, "absence", "cross"], origins, strict=True):
             blocks["intercept"] = blocks["intercept"] - blocks[name] * origin
         for name, origin in zip(self.cost_blocks[1:], self.cost_origin.T, strict=True):
             blocks["scaled_cost"] = blocks["scaled_cost"] - blocks[name] * origin
@@ -226,9 +231,9 @@ class Bertrand(Game):
     def _regressors(self, prices: Tensor, context: Context) -> tuple[list[Tensor], list[Tensor]]:
         """What the blocks before the slope multiply in demand, and those after it in cost."""
         signal, cost = self.shifters(context)
-        out, one = (context["price_cap"] <= 0).to(prices), torch.ones_like(self.usual_price)
-        rivals = self.of_rivals(prices + out * self.usual_price) - self.rival_origin
-        of_demand = [one, *(signal - self.signal_origin).unbind(-1), self.of_rivals(out), rivals]
+        present, one = (context["price_cap"] > 0).to(prices), torch.ones_like(self.usual_price)
+        rivals = self.of_rivals(prices - present * self.usual_price) + self.rival_prices
+        of_demand = [one, *(signal - self.signal_origin).unbind(-1), self.rival_count - self.of_rivals(present), rivals]
         return of_demand, [one, *(cost - self.cost_origin).unbind(-1)]
 
     def _terms(self, coefficients: Tensor, prices: Tensor, context: Context) -> Terms:

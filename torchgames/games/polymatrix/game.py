@@ -15,7 +15,7 @@ from torchgames.data.batch import Batch, Context
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.arguments import entry, interacting, shaped
 from torchgames.games.base import Block, Game
-from torchgames.games.moments import Moments, effects, or_typical
+from torchgames.games.moments import Moments, or_typical, unexplained
 from torchgames.games.polymatrix import equilibria
 from torchgames.games.reading import Given
 from torchgames.solvers.feasible import Polyhedron
@@ -167,8 +167,8 @@ class Polymatrix(Game):
         play, rewards, signals = Moments.of(action), Moments.of(reward), Moments.of(signal)
         owner, players = self.owner[self.later], len(self.players)
         variance = sum_by(rewards.deviation.square(), owner, players)
-        left = Moments.of(reward - (effects(reward, signal) * signal).sum(-1)).deviation.square()
-        if len(action) > 1 and (adrift := sum_by(left, owner, players) <= EXPLAINED * variance).any():
+        adrift = sum_by(unexplained(reward, signal), owner, players) <= EXPLAINED * variance
+        if len(action) > 1 + len(self.signals) and adrift.any():
             message = (
                 f"The rewards of '{self.players[int(adrift.int().argmax())]}' never change on their own, so being "
                 "indifferent explains any play of theirs, and the fit may say so. Add periods with other rewards."
