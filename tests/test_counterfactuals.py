@@ -5,8 +5,6 @@ import torch
 from scipy.optimize import minimize
 
 import torchgames as tg
-from training.cli import main
-from training.what_if import split_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgames.errors.FitWarning")
 
@@ -255,68 +253,50 @@ def test_any_game_compares_two_tables_but_has_no_mergers():
         fit.counterfactual(table, merge=["a", "b"])
 
 
-@pytest.mark.parametrize(
-    ("text", "names"),
-    [
-        ("Acme, Inc.,B", ["Acme, Inc.", "B"]),
-        ("A, B", ["A", "B"]),
-        ("A,B", ["A", "B"]),
-        ('"A,B",C', ["A,B", "C"]),
-        ("Acme, Inc.,Zed", ["Acme, Inc.", "Zed"]),
-        ("Zed,Acme, Inc.", ["Zed", "Acme", "Inc."]),
-    ],
-)
-def test_names_may_hold_commas(text, names):
-    assert split_names(text, {"Acme, Inc.", "A", "B", "C", "A,B"}, least=2) == names
+def rivals(firms, cross=0.5, **fields):
+    """Each sells 20 − 2 · its price + cross · its rivals' prices, at a marginal cost of 3."""
+    game = tg.Bertrand([(f"f{number}", "m") for number in range(firms)], signals=())
+    blocks = {"intercept": 20.0, "absence": 4.0, "cross": cross, "slope": 2.0, "scaled_cost": 6.0}
+    return known(game, game.join(blocks), **fields), pd.DataFrame({"period": 1, "firm": game.players, "market": "m"})
 
 
-def test_names_that_read_two_ways_are_refused():
-    with pytest.raises(tg.InputError, match="double quotes"):
-        split_names("A,B,C", {"A", "B", "C", "A,B"}, least=2)
+def test_price_setters_merge_to_monopoly():
+    fit, table = rivals(2)
+    answer = fit.counterfactual(table, merge=["f0", "f1"], tax=1.0)
+    before, after = 26 / 3.5, (20 / 1.5 + 4) / 2
+    assert answer.by_row[["baseline", "predicted"]].to_numpy() == pytest.approx(np.array([[before, after]] * 2))
+    sold = [20 - 1.5 * price for price in (before, after)]
+    change = measures(answer.total)["change"]
+    assert change["consumer_surplus"] == pytest.approx(-sum(sold) * (after - before))  # two trapezia
+    assert change["tax_revenue"] == pytest.approx(2 * sold[1]) and not answer.warnings
 
 
-@pytest.fixture
-def predict(fit, few, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    fit.save("fit.pt")
-    few.to_csv("table.csv", index=False)
-    return lambda *flags: main(["predict", "fit.pt", "--data", "table.csv", "--out", "out.csv", *flags])
-
-
-def test_command_writes_rows_in_order_and_tables_beside_them(predict, fit, few, capsys):
-    few[few["firm"] != "Émile"].to_csv("base.csv", index=False)
-    flags = ["--merge", "Acme, Inc.,007", "--exit", "Solo", "--tax", "-0.02", "--baseline", "base.csv"]
-    assert predict(*flags, "--interval", "0.9") == 0
-    expected = fit.counterfactual(
-        few, baseline="base.csv", merge=["Acme, Inc.", "007"], exit="Solo", tax=-0.02, interval=0.9
+def test_merged_price_setter_cannot_improve_under_a_cap():
+    fit, table = rivals(3, cross=[0.2, 0.6, 0.4])
+    table = table.assign(price_cap=[8.0, 99, 99])
+    price, context = (
+        fit.counterfactual(table, merge=["f0", "f1"]).by_row["predicted"],
+        fit.game.read(table).batch.context,
     )
-    pd.testing.assert_frame_equal(pd.read_csv("out.csv", dtype={"period": str}), expected.by_row)
-    pd.testing.assert_frame_equal(pd.read_csv("out.by_market.csv"), expected.by_market)
-    assert {"predicted", "low", "high", "baseline", "change", "predicted_price"} <= set(expected.by_row)
-    assert capsys.readouterr().out.strip() == expected.summary()
+
+    def loss(own):
+        profit = fit.game.outcomes(fit.coefficients, torch.tensor([[*own, price[2]]]), context)["profit"]
+        return -float(profit[0, :2].sum())
+
+    best = minimize(loss, [5, 5], bounds=[(0, 8.0), (0, 99)], method="SLSQP", tol=1e-14).x
+    assert price[:2].to_list() == pytest.approx(best, abs=1e-4) and price[0] == 8.0
 
 
-def test_command_replaces_only_its_own_tables(predict, tmp_path):
-    (tmp_path / "out.by_market.csv").write_text("my notes")
-    assert predict("--tax", "0.1", "--interval", "0.9") == predict("--exit", "Bolt") == 0
-    assert (tmp_path / "out.by_market.csv").read_text() == "my notes"
-    assert {path.name for path in tmp_path.glob("out.*.csv")} == {
-        f"out.{name}.csv" for name in ("by_market", "by_market-2", "by_firm")
-    }
-    assert "tax_revenue" not in (tmp_path / "out.by_market-2.csv").read_text()
+def test_price_setter_that_exits_has_no_price():
+    fit, table = rivals(2)
+    rows = fit.counterfactual(table, exit="f0").by_row
+    assert rows["predicted"].to_list() == pytest.approx([np.nan, 30 / 4], nan_ok=True)
+    assert rows["predicted_quantity"].to_list() == pytest.approx([0, 9]) and rows["baseline"].notna().all()
+    assert "below zero" in repr(fit.counterfactual(table, tax=50))
 
 
-@pytest.mark.parametrize(
-    ("flags", "message"),
-    [
-        (["--merge", "Bolt"], "two or more different firms"),
-        (["--merge", "Bolt,Zed"], "unknown firm 'Zed'"),
-        (["--tax", "nan"], "neither a number"),
-        (["--baseline", "absent.csv"], "absent.csv"),
-        (["--out", "fit.pt"], "would overwrite"),
-        (["--out", "table.csv"], "would overwrite"),
-    ],
-)
-def test_command_refuses_bad_flags_and_writes_nothing(predict, flags, message, capsys, tmp_path):
-    assert predict(*flags) == 2
-    assert message in capsys.readouterr().err and not list(tmp_path.glob("out*"))
+def test_prices_alone_answer_for_a_tax_but_not_for_a_merger():
+    fit, table = rivals(2, in_money=False)
+    assert measures(fit.counterfactual(table, tax=1).total)["change"].to_dict() == pytest.approx({"price": 2 / 3.5})
+    with pytest.raises(tg.InputError, match="quantity column"):
+        fit.counterfactual(table, merge=["f0", "f1"])

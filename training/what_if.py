@@ -44,10 +44,11 @@ def present(answer: Counterfactual, out: Path) -> None:
 
 def split_names(text: str, known: Collection[str], least: int = 1) -> list[str]:
     """Split at the commas that are not part of a known name. Quotes, as in CSV, settle any doubt."""
-    parts = text.split(",")
+    parts, longest = text.split(","), 1 + max(name.count(",") for name in known)
     readings: list[list[list[str]]] = [[[]]]  # for each count of parts, a few ways to read that many as names
     for end in range(1, len(parts) + 1):
-        names = {start: name for start in range(end) if (name := clean(",".join(parts[start:end]))) in known}
+        starts = range(max(end - longest, 0), end)
+        names = {start: name for start in starts if (name := clean(",".join(parts[start:end]))) in known}
         readings.append([[*earlier, name] for start, name in names.items() for earlier in readings[start]][:3])
     found = [names for names in readings[-1] if len(names) >= least] or readings[-1]
     if len(found) > 1:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Protocol
 
 from torch import Tensor
 
 from torchgames.data.batch import Context
 from torchgames.games.base import Game
+from torchgames.games.bertrand.game import Bertrand
+from torchgames.games.bertrand.industry import BertrandIndustry
 from torchgames.games.cournot.game import Cournot
 from torchgames.games.cournot.industry import CournotIndustry
 from torchgames.solvers.result import Equilibrium
@@ -21,12 +24,16 @@ class Industry(Protocol):
 
     Attributes:
         markets, market: their names, and the number of each action's, [actions].
+        gauges: the blocks that play alone never identifies, but only in ways that change no play.
         surplus_needs: why a market may have no consumer surplus, and the cure.
     """
 
     markets: list[str]
     market: Tensor
     surplus_needs: str
+
+    @property
+    def gauges(self) -> Collection[str]: ...
 
     def present(self, context: Context) -> Tensor:
         """Whether each action is on offer, [..., actions]."""
@@ -56,4 +63,6 @@ def industry_of(game: Game) -> Industry | None:
         return game.industry()  # type: ignore[operator]
     if isinstance(game, Cournot) and type(game).utilities is Cournot.utilities:
         return CournotIndustry(game)
+    if isinstance(game, Bertrand) and type(game).utilities is Bertrand.utilities:
+        return BertrandIndustry(game)
     return None

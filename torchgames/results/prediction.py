@@ -35,7 +35,8 @@ class Rows(NamedTuple):
         game = fit.game
         if not isinstance(data, Observations):
             table = read_table(data, action=game.action_name)
-            observations = getattr(fit.model, "read", game.read)(table.without(game.action_name, "price"))
+            observations = fit.model.read(table.without(game.action_name, "price"))
+            assert observations.rows is not None
             frame = data if isinstance(data, pd.DataFrame) and len(data) == len(table) else table.frame()
             return cls(frame, observations, observations.rows, table)
         index = torch.ones_like(data.batch.action, device="cpu").nonzero().T if data.rows is None else data.rows

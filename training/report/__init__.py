@@ -11,7 +11,7 @@ import jinja2
 import pandas as pd
 
 import torchgames as tg
-from training.report import charts, sections
+from training.report import sections
 
 LONGEST_NAME = 200
 
@@ -24,18 +24,19 @@ def write_report(
     deviations: pd.DataFrame | None,
 ) -> None:
     """Write the page, whole or not at all. A section whose metrics or deviations are absent says so."""
-    play = sections.Play(fit, observations)
+    play, table = sections.Play(fit, observations), sections.known_parameters(fit)
     page = _PAGES.get_template("page.html").render(
         fit=fit,
         game=fit.game,
+        neural=fit.model.describe() if isinstance(fit.model, tg.NeuralGame) else None,
         kind=type(fit.game).__name__,
         metrics={"periods": len(observations), **fit.statistics, **metrics},
         warnings=list(dict.fromkeys([*fit.warnings, *(metrics.get("warnings") or ()), *play.problems])),
         scatter=play.scatter(),
         histories=play.histories(),
         errors=sections.errors(metrics),
-        parameters=sections.parameters(fit),
-        network=charts.network(fit.game.action_labels, play.typical),
+        parameters=sections.parameters(table),
+        network=sections.network(fit.game, play.typical, table),
         deviations=sections.deviations(deviations),
     )
     path = Path(path)
@@ -59,4 +60,9 @@ def _name(value: object) -> str:
 _PAGES = jinja2.Environment(
     loader=jinja2.PackageLoader(__name__, "templates"), autoescape=True, trim_blocks=True, lstrip_blocks=True
 )
-_PAGES.filters |= {"number": _number, "name": _name, "percent": "{:.1%}".format}
+_PAGES.filters |= {
+    "number": _number,
+    "name": _name,
+    "percent": "{:.1%}".format,
+    "letter": lambda n: chr(ord("a") + n % 26),
+}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 MARGIN = 0.04
-EDGES = 40
+EDGES, ROADS, NAMED_JUNCTIONS = 40, 1_000, 50
 
 
 @dataclass(frozen=True)
@@ -51,15 +51,14 @@ def path(values: np.ndarray, axis: Axis) -> str:
     )
 
 
-def network(labels: Mapping[str, Sequence[str]], typical: np.ndarray) -> dict[str, Any]:
-    """The largest actions, as edges from their first label to their second; or as bars if they have only one."""
-    frame = pd.DataFrame({column: list(map(str, names)) for column, names in labels.items()})
+def two_sided(labels: pd.DataFrame, sizes: np.ndarray) -> dict[str, Any]:
+    """The largest rows, as edges from their first label to their second; or as bars if they have only one."""
+    frame = labels.astype(str).reset_index(drop=True)
     varied = [column for column in frame if frame[column].nunique() > 1]
     sides = varied[:2] if len(varied) > 1 else list(frame)[:2]
-    sizes = pd.Series(typical).groupby([frame[column] for column in sides], sort=False).sum(min_count=1)
-    shown = sizes.iloc[np.argsort(-sizes.abs().fillna(0).to_numpy(), kind="stable")[:EDGES]]
-    widths = (shown.abs() / shown.abs().max()).fillna(0)
-    view: dict[str, Any] = {"sides": sides, "shown": len(shown), "count": len(sizes)}
+    totals = pd.Series(sizes).groupby([frame[column] for column in sides], sort=False).sum(min_count=1)
+    shown, widths = _largest(totals, EDGES)
+    view: dict[str, Any] = {"sides": sides, "shown": len(shown), "count": len(totals)}
     if len(sides) == 1:
         return view | {"bars": list(zip(shown.index, shown, widths, strict=True))}
     left, right = (pd.Series(shown.index.get_level_values(level)) for level in (0, 1))
@@ -72,6 +71,33 @@ def network(labels: Mapping[str, Sequence[str]], typical: np.ndarray) -> dict[st
     starts = _spaced(left, heights)
     edges = zip(left, right, shown, widths, strict=True)
     return view | {"left": starts.to_dict(), "right": ends.to_dict(), "edges": list(edges)}
+
+
+def road_map(starts: Sequence[str], ends: Sequence[str], sizes: np.ndarray) -> dict[str, Any]:
+    """The busiest roads, with junctions placed by classical scaling of the number of roads between them."""
+    from scipy.sparse import coo_array, csgraph
+
+    shown, widths = _largest(pd.Series(sizes), ROADS)
+    numbers, names = pd.factorize(np.asarray([starts, ends])[:, shown.index].ravel())
+    start, end = numbers.reshape(2, -1)
+    graph = coo_array((np.ones(len(start)), (start, end)), shape=(len(names), len(names)))
+    hops = csgraph.shortest_path(graph.tocsr(), directed=False, unweighted=True)
+    squares = np.where(np.isinf(hops), hops[np.isfinite(hops)].max() + 1, hops) ** 2
+    centred = squares - squares.mean(0) - squares.mean(1, keepdims=True) + squares.mean()
+    directions = np.linalg.eigh(centred).eigenvectors[:, [0, min(1, len(names) - 1)]]
+    places = np.stack([Axis.around(direction)(direction) for direction in directions.T], 1)
+    return {
+        "shown": len(shown),
+        "count": len(sizes),
+        "roads": list(zip(places[start].tolist(), places[end].tolist(), widths, strict=True)),
+        "junctions": dict(zip(names, places.tolist(), strict=True)) if len(names) <= NAMED_JUNCTIONS else {},
+    }
+
+
+def _largest(sizes: pd.Series, count: int) -> tuple[pd.Series, pd.Series]:
+    """The largest sizes, and each as a share of the first."""
+    shown = sizes.iloc[np.argsort(-sizes.abs().fillna(0).to_numpy(), kind="stable")[:count]]
+    return shown, (shown.abs() / shown.abs().max()).fillna(0)
 
 
 def _spaced(names: pd.Series, neighbours: pd.Series) -> pd.Series:

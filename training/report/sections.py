@@ -12,7 +12,7 @@ import torch
 
 import torchgames as tg
 from training.evaluation import observed
-from training.report.charts import Axis, path
+from training.report.charts import Axis, path, road_map, two_sided
 from training.summary import PREDICTORS
 
 POINTS = 1_500
@@ -93,26 +93,43 @@ def errors(metrics: Mapping[str, Any]) -> dict[str, Any] | None:
     }
 
 
-def parameters(fit: tg.Fit) -> dict[str, Any]:
-    """The first rows of each block. A coefficient that is not identified has its reason, and loses its numbers."""
+def known_parameters(fit: tg.Fit) -> pd.DataFrame:
+    """A coefficient that is not identified is marked `unknown`, and loses its numbers."""
     table = fit.parameters(LEVEL)
-    unknown = ~table["identified"].fillna(True).astype(bool)
-    table.loc[unknown, ["estimate", "low", "high"]] = np.nan
+    table["unknown"] = ~table["identified"].fillna(True).astype(bool)
+    table.loc[table["unknown"], ["estimate", "low", "high"]] = np.nan
+    return table
+
+
+def parameters(table: pd.DataFrame) -> dict[str, Any]:
+    """The first rows of each block, the known ones first."""
+    unknown = table["unknown"]
     labels = list(table.columns[1 : list(table.columns).index("estimate")])
     blocks = []
     for name, block in list(table.groupby("parameter", sort=False))[:BLOCKS]:
-        rows = block.iloc[np.argsort(unknown[block.index].to_numpy(), kind="stable")[:ROWS_PER_BLOCK]]
+        rows = block.sort_values("unknown", kind="stable").head(ROWS_PER_BLOCK)
         blocks.append(
             {
                 "name": name,
                 "count": len(block),
                 "labels": [label for label in labels if (block[label] != "").any()],
-                "rows": rows.assign(unknown=unknown).to_dict("records"),
-                "reasons": block["note"][unknown].value_counts().to_dict(),
+                "rows": rows.to_dict("records"),
+                "reasons": block["note"][block["unknown"]].value_counts().to_dict(),
                 "axis": Axis.around(rows[["estimate", "low", "high"]].to_numpy()),
             }
         )
     return {"blocks": blocks, "count": len(table), "unknown": int(unknown.sum()), "level": LEVEL}
+
+
+def network(game: tg.Game, typical: np.ndarray, table: pd.DataFrame) -> dict[str, Any]:
+    """Roads as a map, players' effects on each other if the game has any, and else who acts where."""
+    measure = f"mean observed {game.action_name}"
+    if {"from", "to"} <= game.action_labels.keys():
+        return road_map(game.action_labels["from"], game.action_labels["to"], typical) | {"measure": measure}
+    if {"player", "rival"} <= set(table) and len(effects := table[table["rival"] != ""]):
+        chart = two_sided(effects[["player", "rival"]], effects["estimate"].abs().to_numpy())
+        return chart | {"measure": "summed size of the rival's effects on the player, where identified"}
+    return two_sided(pd.DataFrame(game.action_labels), typical) | {"measure": measure}
 
 
 def deviations(table: pd.DataFrame | None) -> dict[str, Any] | None:

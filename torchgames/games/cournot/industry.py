@@ -18,6 +18,7 @@ ALIKE = 1.1  # slopes within this factor of each other count as one demand curve
 class CournotIndustry:
     """The `Industry` of a Cournot game. Merged firms keep their plants: each has its own costs, slope and limits."""
 
+    gauges = ("intercept", "cost")
     surplus_needs = (
         f"the firms' slopes there differ by over {ALIKE - 1:.0%}, so they share no demand curve. To have it, fit "
         "with one slope per market: --restrict parameter=slope,tie=market"
@@ -57,7 +58,12 @@ class CournotIndustry:
         return slope * self.game.per_market(action).square() / 2
 
     def has_surplus(self, coefficients: Tensor) -> Tensor:
-        slope = self.game.split(coefficients)["slope"].reshape(-1, len(self.market))
-        least = slope.new_full((len(slope), len(self.markets)), torch.inf)
-        least.scatter_reduce_(1, self.market.expand_as(slope), slope, "amin")
-        return self.game.per_market((slope > ALIKE * least[:, self.market]).sum(0)) == 0
+        return alike(self.game.split(coefficients)["slope"], self.market)
+
+
+def alike(values: Tensor, market: Tensor) -> Tensor:
+    """Whether each market's values [..., links] agree, [markets]."""
+    values, count = values.reshape(-1, len(market)), int(market.max()) + 1
+    least = values.new_full((len(values), count), torch.inf).scatter_reduce(1, market.expand_as(values), values, "amin")
+    apart = values - least[:, market] > (ALIKE - 1) * least[:, market].abs()
+    return sum_by(apart.sum(0), market, count) == 0

@@ -31,13 +31,17 @@ def answer(fit: Fit, scenario: Scenario, level: float | None) -> Counterfactual:
     was, now = ledger.measures(before, sums[0]), ledger.measures(after, sums[1])
     by_row = {"predicted": new.action, "baseline": old.action, "change": _change(old.action, new.action)}
     summed = {"baseline": was, "predicted": now, "change": {key: _change(was[key], now[key]) for key in was}}
-    messages = doubts(fit, old.unique and new.unique) + caveats(fit, scenario, ledger, by_row["change"])
+    messages = doubts(fit, old.unique and new.unique) + caveats(fit, scenario, ledger, new.action, by_row["change"])
     if level is not None:
         row_ends, summed_ends = _intervals(fit, scenario, ledger, sums[0], level)
         for column, low, high in (("predicted", "low", "high"), ("change", "change_low", "change_high")):
             by_row[low], by_row[high] = _around(by_row[column], row_ends[column])
             ends = {key: _around(values, summed_ends[column][key]) for key, values in summed[column].items()}
             summed[low], summed[high] = ({key: pair[side] for key, pair in ends.items()} for side in (0, 1))
+    if fit.game.action_name == "price":
+        for column, values in by_row.items():
+            worlds = [before, after] if column.startswith("change") else [before if column == "baseline" else after]
+            by_row[column] = _offered(values, *worlds)
     if fit.in_money:
         earlier, later = _outcomes(before, old.action), _outcomes(after, new.action)
         for name, values in earlier.items():
@@ -54,7 +58,16 @@ def answer(fit: Fit, scenario: Scenario, level: float | None) -> Counterfactual:
 def _outcomes(world: World, action: Tensor) -> dict[str, Tensor]:
     if world.industry is None:
         return world.game.outcomes(world.coefficients, action, world.context)
-    return {name: values for name, values in world.sales(action).items() if name != world.game.action_name}
+    sales = world.sales(action)
+    sales["price"] = _offered(sales["price"], world)
+    return {name: values for name, values in sales.items() if name != world.game.action_name}
+
+
+def _offered(price: Tensor, *worlds: World) -> Tensor:
+    """A firm that is out of the market has no price."""
+    for world in worlds:
+        price = price.where(world.industry.present(world.context), torch.nan) if world.industry else price
+    return price
 
 
 def _intervals(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,21 +17,27 @@ if TYPE_CHECKING:
     from torchgames.results.fit import Fit
 
 
-def caveats(fit: Fit, scenario: Scenario, ledger: Ledger, change: Tensor) -> list[str]:
-    """`change` is in the play, [periods, actions]."""
-    world, industry, moved = scenario.after, scenario.after.industry, (change.nan_to_num() != 0).any(0)
+def caveats(fit: Fit, scenario: Scenario, ledger: Ledger, action: Tensor, change: Tensor) -> list[str]:
+    """The new play and its change are [periods, actions]."""
+    world, industry, moved = scenario.after, scenario.after.industry, (change != 0).any(0)
     if industry is None:
-        return _assumed(fit, moved, moved)
+        return _assumed(fit, moved, moved, ())
     joint = world.seller.bincount()[world.seller] > scenario.before.seller.bincount()[scenario.before.seller]
     touched = torch.isin(industry.market, industry.market[moved | joint])
-    messages = _mergers(world, joint) + _assumed(fit, touched, joint)
+    messages = _mergers(world, joint) + _assumed(fit, touched, joint, () if fit.in_money else industry.gauges)
     if not fit.in_money:
         lacking = "Prices" if fit.game.action_name == "quantity" else "Quantities, concentration"
         messages.append(
             f"{lacking}, profits and consumer surplus are not given, as this fit is on an arbitrary scale. "
             "Fit a table with both prices and quantities to have them."
         )
-    elif not ledger.has_surplus.all():
+        return messages
+    if (negative := (world.sales(action)["quantity"] < 0).any(0)).any():
+        messages.append(
+            f"Some sales in {_markets(world, negative)} are below zero, where linear demand means nothing; "
+            "let those firms exit instead."
+        )
+    if not ledger.has_surplus.all():
         markets = _markets(world, ~ledger.has_surplus[industry.market])
         messages.append(f"Consumer surplus is not given for {markets}: {industry.surplus_needs}")
     return messages
@@ -48,21 +55,22 @@ def _mergers(world: World, joint: Tensor) -> list[str]:
         concave = world.industry.concave(world.coefficients, world.context, world.seller)
         if (doubtful := ~concave.reshape(-1, len(joint)).all(0)).any():
             messages.append(
-                f"The merged firm's profit is not concave in {_markets(world, doubtful)}, as its parts face very "
-                "different slopes. No small change improves on the play shown, but a large one might."
+                f"The merged firm's profit is not concave in {_markets(world, doubtful)}, for the slopes of its "
+                "parts' demand. No small change improves on the play shown, but a large one might."
             )
     return messages
 
 
-def _assumed(fit: Fit, touched: Tensor, central: Tensor) -> list[str]:
+def _assumed(fit: Fit, touched: Tensor, central: Tensor, harmless: Collection[str]) -> list[str]:
     """The unidentified coefficients of the `touched` actions, with an example from the `central` ones if possible."""
     if not touched.any():
         return []
     if fit.unidentified is None:
         return ["Whether the data identify the parameters behind this answer was not assessed."]
     table, curved = fit.parameters(), fit.game.positive.cpu().numpy()
-    # Off the scale of money, levels are unidentified by a shift that changes no play, so they are no cause to warn.
-    unknown = (np.array(fit.unidentified) != "") & (curved | fit.in_money) & _concerning(fit, touched)
+    unknown = (
+        (np.array(fit.unidentified) != "") & ~table["parameter"].isin(harmless).to_numpy() & _concerning(fit, touched)
+    )
     if not unknown.any():
         return []
     counts = ", ".join(f"{count:,} of {name}" for name, count in table["parameter"][unknown].value_counts().items())

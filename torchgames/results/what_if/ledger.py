@@ -41,7 +41,7 @@ class Ledger:
 
     def __init__(self, scenario: Scenario, in_money: bool) -> None:
         world, game = scenario.after, scenario.after.game
-        self.in_money, self.taxed = in_money, "tax" in world.context
+        self.in_money, self.taxed = in_money, in_money and "tax" in world.context
         if world.industry is None:
             self.levels = {
                 "firm": Level(pd.DataFrame(game.action_labels), torch.arange(len(game.owner)).to(game.owner))
@@ -68,7 +68,7 @@ class Ledger:
         if "price" in sales:
             present = world.industry.present(world.context).to(action)
             # The trace of a weight leaves a price where nothing is sold: the one at which nobody buys.
-            weight = present * (sales.get("quantity", present) + torch.finfo(action.dtype).tiny ** 0.5)
+            weight = present * (sales.get("quantity", present).clamp(min=0) + torch.finfo(action.dtype).tiny ** 0.5)
             spent = weight * sales["price"]
             for name, level in self.levels.items():
                 total = level.sum(weight)

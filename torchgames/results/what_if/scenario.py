@@ -97,10 +97,12 @@ class Scenario:
                 f"exits, mergers and taxes are for firms in markets, and a {type(game).__name__} game has none; "
                 "change the table instead, and give the unchanged one as the baseline"
             )
-        if tax is not None and not fit.in_money:
+        if not fit.in_money and game.action_name == "price" and merging:
+            raise InputError("a merger's prices depend on margins, which prices alone hide; fit with a quantity column")
+        if not fit.in_money and game.action_name != "price" and tax is not None:
             raise InputError(
-                "a tax is an amount of money, and this fit is on an arbitrary scale; fit again with prices and "
-                "quantities in the table, or with a restriction that fixes a slope"
+                "a tax is an amount of money, and this fit is on an arbitrary scale; fit again with a price column, "
+                "or with a restriction that fixes a slope"
             )
         rows = Rows.of(fit, data)
         asked, owner = rows.observations, torch.arange(len(game.players), device=game.owner.device)
