@@ -125,6 +125,17 @@ def test_log_utility_responds_as_in_the_textbook(oracle, money):
     assert_close(response, spent / context["rate"], atol=1e-6, rtol=0)
 
 
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+def test_cvxpylayers_responds_alike_in_any_units(size):
+    simulator = tg.Simulator(0, LINKS)
+    context, action, _ = simulator.sample(4, noise=0.3).batch
+    expected = simulator.game.best_response(simulator.coefficients, action, context)
+    batch = tg.Batch({"capacity": size * context["capacity"], "shifter": context["signal"][..., 0]}, size * action)
+    game = cournot_in_cvxpy(simulator.game, "cvxpylayers").calibrated(batch)
+    coefficients = simulator.coefficients.where(~game.positive, simulator.coefficients / size)
+    assert_close(game.best_response(coefficients, batch.action, batch.context) / size, expected, atol=1e-6, rtol=0)
+
+
 def test_a_curved_constraint():
     game = duel(constraints=lambda x, y: [cp.norm(x) <= cp.Parameter(name="radius")])
     coefficients, context = game.join({"pull": 0.5, "aim": [1.2, -1.6]}), {"radius": torch.tensor([1.0, 3]).double()}

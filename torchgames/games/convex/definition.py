@@ -11,7 +11,8 @@ import cvxpy as cp
 from torchgames.errors import InputError
 from torchgames.games.convex.evaluation import Function, to_torch
 from torchgames.games.convex.region import Region
-from torchgames.games.convex.rewriting import Maximisation, Rewriter, degrees, depends, is_smooth
+from torchgames.games.convex.rewriting import Maximisation, Rewriter
+from torchgames.games.convex.structure import degrees, depends, is_smooth
 
 _COMPARISONS = (cp.constraints.Inequality, cp.constraints.Equality)
 
@@ -73,9 +74,9 @@ class Definition:
         return Definition, (self.players, self.coefficients, self.shared)
 
     def _problem(self, region: Region, players: Sequence[Player]) -> Maximisation:
-        """Each player's utility is evaluated with values of their own."""
-        rewriter = region.rewriter()
-        return Maximisation(rewriter, sum(rewriter.expression(each.utility, {each.action.id}) for each in players))
+        return region.maximisation(
+            lambda rewriter: sum(rewriter.expression(each.utility, {each.action.id}) for each in players)
+        )
 
     def _check_parts(self) -> None:
         for name, action, *_ in self.players:

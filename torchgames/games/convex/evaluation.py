@@ -20,8 +20,6 @@ from torchgames.solvers.standard import broadcast
 Values = Mapping[int, Tensor]  # by the id of a variable or parameter
 Function = Callable[[Values], Tensor]
 
-KINKED = {"abs", "max", "maximum", "min", "minimum", "norm1", "norm_inf", "Pnorm"}
-PRODUCTS = {"multiply", "MulExpression", "DivExpression"}
 _SELECTIONS = {"index", "special_index", "reshape", "transpose", "Promote", "broadcast_to", "Hstack", "Vstack"}
 _ELEMENTWISE: dict[str, Callable[..., Tensor]] = {
     "AddExpression": lambda *terms: reduce(torch.add, terms),

@@ -63,7 +63,7 @@ class ConvexGame(Game):
         self.given = {parameter.name(): self._usual_columns(parameter) for parameter in definition.context}
         if unknown := set(given or ()) - set(self.given):
             raise InputError(f"`given` names {sorted(unknown)}, but the context is {sorted(self.given)}")
-        self.given |= given or {}
+        self.given = {**self.given, **(given or {})}
         if not (definition.is_smooth and definition.joint.is_linear):
             self.methods = ("sub", "vi")  # the likelihood needs many equilibria, and their derivatives
         fixed = [number for number, own in enumerate(definition.own) if not any(c.parameters() for c in own)]
@@ -75,7 +75,7 @@ class ConvexGame(Game):
         return side_by_side([utility(values | {variable: action}) for utility, (variable, action) in parts])
 
     def feasible_set(self, context: Context) -> FeasibleSet:
-        return self._set(self.definition.joint, context, torch.zeros_like(self.action_scale))
+        return self._set(self.definition.joint, context, self.action_scale)
 
     def deviation_set(self, action: Tensor, context: Context) -> FeasibleSet:
         if self.definition.joint.is_linear:
@@ -91,17 +91,18 @@ class ConvexGame(Game):
             with suppress(SolverError):
                 return super().best_response(coefficients, action, context)
         # SCS is accurate in absolute terms, so each player's coefficients are scaled to bring their utility near one.
-        points = (share * self.action_scale.expand_as(action) for share in (0.4, 0.9))
+        typical = self.action_scale.maximum(action.abs().reshape(-1, len(self.owner)).mean(0))
+        points = (share * typical.expand_as(action) for share in (0.4, 0.9))
         slopes = sum(
             self._marginal_loss(coefficients, own, action, context).abs().nan_to_num(0, 0, 0) for own in points
         )
-        units = self.per_player(slopes * self.action_scale)
+        units = self.per_player(slopes * typical).split(1, -1)
         values = {
-            variable.id: self._values(context, action, coefficients / unit.where(unit > 0, 1.0))
-            for variable, unit in zip(self.definition.variables, units.split(1, -1), strict=True)
+            variable: self._values(context, action, coefficients / unit.where(unit > 0, 1.0)) | {variable: own}
+            for (variable, own), unit in zip(self._by_variable(typical).items(), units, strict=True)
         }
         try:
-            response = self.definition.responses(values.__getitem__)
+            response = self.definition.responses(values)
         except Unsolved:
             response = side_by_side([self._respond(player, values) for player in self.definition.players])
         return response.clamp(feasible.lower, feasible.upper)
@@ -115,7 +116,7 @@ class ConvexGame(Game):
 
     def _respond(self, player: Player, values: Mapping[int, Values]) -> Tensor:
         try:
-            return self.definition.response_of(player)(values.__getitem__)
+            return self.definition.response_of(player)(values)
         except Unsolved as error:
             place = f"'{player.name}' in period {error.period} of the batch"
             raise SolverError(f"no best response for {place}: their problem {error.reason}") from None
@@ -135,7 +136,7 @@ class ConvexGame(Game):
         for player in players:
             variable, zero = definition.variables[player], torch.zeros_like(like[..., self.owner == player])
             own, name = (
-                Region([variable], definition.own[player]).at(values | {variable.id: zero}, zero),
+                Region([variable], definition.own[player]).at({variable.id: zero} | values, zero),
                 self.players[player],
             )
             try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from itertools import product
 
 import cvxpy as cp
 import torch
@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchgames.errors import SolverError
 from torchgames.games.convex.evaluation import Values, side_by_side, to_torch
-from torchgames.games.convex.rewriting import Maximisation, Rewriter, depends, linear_part
+from torchgames.games.convex.rewriting import Maximisation, Rewriter
+from torchgames.games.convex.structure import depends, linear_part
 from torchgames.solvers.feasible import FeasibleSet, Polyhedron
 from torchgames.solvers.standard import largest
 
@@ -35,6 +36,11 @@ class Region:
         self.sizes = [variable.size for variable in variables]
         linear = [constraint for constraint in constraints if constraint.expr.is_affine()]
         self.is_linear = len(linear) == len(constraints)
+        self._given, self._weight = cp.Parameter(sum(self.sizes)), cp.Parameter(nonneg=True)
+        joint, ids = cp.hstack([cp.vec(x, order="C") for x in variables]), {x.id for x in variables}
+        distance, extent = self._weight * cp.sum_squares(joint - self._given), (self._weight * self._given) @ joint
+        self._nearest = self.maximisation(lambda rewriter: -rewriter.expression(distance, ids))
+        self._furthest = self.maximisation(lambda rewriter: rewriter.expression(extent, ids))
         self._rows = [
             (to_torch(linear_part(each.expr)), to_torch(each.expr), isinstance(each, cp.constraints.Equality))
             for each in linear
@@ -73,27 +79,30 @@ class Region:
             return _Explained(lower, upper, explain=explain)
         return _Explained(lower, upper, side_by_side(matrices).mT, side_by_side(limits), torch.cat(equal), explain)
 
-    @cached_property
-    def nearest(self) -> Maximisation:
-        return self._program(lambda x, point: -cp.sum_squares(x - point))
-
-    @cached_property
-    def furthest(self) -> Maximisation:
-        return self._program(lambda x, direction: direction @ x)
-
-    def rewriter(self) -> Rewriter:
-        """A problem with these constraints, to which an objective can be added."""
-        rewriter = Rewriter(self.variables)
-        for chosen in self.choosers:
-            for constraint in self.constraints:
+    def maximisation(self, objective: Callable[[Rewriter], cp.Expression]) -> Maximisation:
+        def build(rewriter: Rewriter) -> cp.Expression:
+            for chosen, constraint in product(self.choosers, self.constraints):
                 if depends(constraint, chosen):
                     rewriter.constrain(constraint, chosen)
-        return rewriter
+            return objective(rewriter)
 
-    def _program(self, objective: Callable[[cp.Expression, cp.Parameter], cp.Expression]) -> Maximisation:
-        rewriter, given = self.rewriter(), cp.Parameter(sum(self.sizes))
-        joint = cp.hstack([cp.vec(variable, order="C") for variable in rewriter.variables.values()])
-        return Maximisation(rewriter, objective(joint, given), [given])
+        return Maximisation(self.variables, build)
+
+    def nearest(self, values: Values, point: Tensor) -> Tensor:
+        size = largest(point).maximum(self._size(values))
+        return self._maximise(self._nearest, values, point, 1 / size.square(), size)
+
+    def furthest(self, values: Values, direction: Tensor) -> Tensor:
+        size = self._size(values)
+        return self._maximise(self._furthest, values, direction, 1 / (size * largest(direction)), size)
+
+    def _size(self, values: Values) -> Tensor:
+        size = largest(side_by_side([values[variable.id] for variable in self.variables]))
+        return size.where(size > 0, 1.0)
+
+    def _maximise(self, problem: Maximisation, values: Values, given: Tensor, weight: Tensor, size: Tensor) -> Tensor:
+        values = {**values, self._given.id: given, self._weight.id: weight.nan_to_num(posinf=1.0)}
+        return problem({x.id: values | {x.id: size.expand(*size.shape[:-1], x.size)} for x in self.variables})
 
 
 @dataclass(frozen=True)
@@ -119,12 +128,10 @@ class _Curved:
         return self._solve(self.region.nearest, point)
 
     def maximise(self, direction: Tensor) -> Tensor:
-        return self._solve(self.region.furthest, direction / largest(direction).clamp(min=1e-30))
+        return self._solve(self.region.furthest, direction)
 
-    def _solve(self, program: Maximisation, given: Tensor) -> Tensor:
-        return _explaining(self.explain, lambda x: program(lambda _: self.values, x), given).clamp(
-            self.lower, self.upper
-        )
+    def _solve(self, solve: Callable[[Values, Tensor], Tensor], given: Tensor) -> Tensor:
+        return _explaining(self.explain, lambda x: solve(self.values, x), given).clamp(self.lower, self.upper)
 
 
 def _explaining(explain: Callable[[], None], solve: Callable[[Tensor], Tensor], given: Tensor) -> Tensor:
