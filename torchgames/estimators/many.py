@@ -23,6 +23,7 @@ from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
 from torchgames.model import InverseGame, Normalisation
 from torchgames.results.fit import Fit
+from torchgames.solvers.jacobian import sum_by
 
 BYTES_AT_ONCE = 2**20  # of actions: enough to hide the cost of each call, and little enough to stay in cache
 MAX_MAP_ENTRIES = 2**22
@@ -143,8 +144,6 @@ def _descend_together(models: list[InverseGame], batches: list[Batch], descent: 
 class _Stack(InverseGame):
     """Models that are each calibrated to their own data, as copies in the coordinates of one of their games."""
 
-    slopes: Tensor
-
     @torch.no_grad()
     def __init__(self, game: Game, models: Sequence[InverseGame]) -> None:
         super().__init__(game, copies=len(models))
@@ -161,11 +160,14 @@ class _Stack(InverseGame):
         stacked = torch.stack(images)
         self.base = stacked[:, 0].clone()
         self.origin = torch.stack([torch.cat([model.curvature, model.signed.flatten()]) for model in models])
-        self.register_buffer("slopes", stacked[:, 1:] - stacked[:, :1])
+        slopes = stacked[:, 1:] - stacked[:, :1]
+        self.source, self.learned = slopes.any(0).nonzero().T
+        self.gain = slopes[:, self.source, self.learned]
 
     def coefficients(self) -> Tensor:
         moves = torch.cat([self.curvature, self.signed.flatten(-2)], -1) - self.origin
-        return self.base + (moves.unsqueeze(-2) @ self.slopes).squeeze(-2)
+        moves = self.gain * moves.gather(-1, self.source.expand_as(self.gain))
+        return self.base + sum_by(moves, self.learned, self.base.shape[-1])
 
 
 @contextmanager
