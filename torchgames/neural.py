@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchgames.data.batch import Context, Observations
+from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.features import with_features
 from torchgames.data.table import Table
 from torchgames.errors import InputError
@@ -24,7 +24,7 @@ class NeuralGame(InverseGame):
 
     For `blocks`, the output o is [..., their total size], in the order given. Zero leaves the shared value c:
 
-        signed:    c + unit · o, where the unit is the game's `spread`
+        signed:    c + unit · o + offset, where the unit starts as the game's `spread` and the offset at zero
         positive:  c · exp(TILT · tanh(o / TILT)) / Z
 
     Z restores, in every observation, the mass that θ gives those positive coefficients. So the network can trade
@@ -42,6 +42,8 @@ class NeuralGame(InverseGame):
 
     moved: Tensor
     unit: Tensor
+    offset: Tensor
+    density: Tensor  # the mass per unit of each moved coefficient
 
     def __init__(
         self,
@@ -63,6 +65,8 @@ class NeuralGame(InverseGame):
         moved = positions(game, self.moved_blocks)
         self.register_buffer("moved", moved, persistent=False)
         self.register_buffer("unit", game.spread[moved])
+        self.register_buffer("offset", torch.zeros_like(self.unit))
+        self.register_buffer("density", torch.where(game.weight > 0, game.weight / game.centre, 0.0)[moved])
 
     def simplex_parameters(self) -> list[nn.Parameter]:
         """θ, for `ExponentiatedGradient`. The rest are `network.parameters()`, for an ordinary optimizer."""
@@ -92,6 +96,30 @@ class NeuralGame(InverseGame):
         """The constructor's arguments that are plain data, for checkpoints."""
         return {"blocks": self.moved_blocks, "entry": self.entry, "source": self.source, "columns": self.columns}
 
+    @torch.no_grad()
+    def settled(self, batch: Batch) -> NeuralGame:
+        """A model that predicts the same play, with shared values that suit these periods.
+
+        Moved signed coefficients are centred on their mean, and all are in the units of any outcomes. It shares this
+        model's game and network.
+        """
+        game, shared = self.game, self.coefficients()
+        before, context = self.resolve(batch.context)
+        after = game.anchor(before, batch._replace(context=context)) if batch.outcomes else before
+        before, after = torch.atleast_2d(before, after)
+        # Anchoring scales and shifts each coefficient, so its factor is a ratio of two ranges.
+        old, new = (values.amax(0) - values.amin(0) for values in (before, after))
+        factor = torch.where(old > 0, new / old, 1.0)
+        shift = factor * (shared - before.mean(0))
+        model = NeuralGame(game, self.network, **self.arguments(), start=after.mean(0) + shift * game.positive)
+        factor, shift = factor[self.moved], shift[self.moved]
+        model.unit, model.offset, model.density = (
+            factor * self.unit,
+            factor * self.offset + shift,
+            self.density / factor,
+        )
+        return model.train(self.training)
+
     def describe(self) -> str:
         """What the network does, in a sentence for the user."""
         if self.entry is not None:
@@ -104,11 +132,10 @@ class NeuralGame(InverseGame):
                 f"the network must return [..., {len(self.moved)}], one value for each coefficient of "
                 f"{', '.join(self.moved_blocks)}, but it returned {list(output.shape)}"
             )
-        values, weight = shared[self.moved], self.game.weight[self.moved]
-        moved = torch.where(self.game.positive[self.moved], values, torch.addcmul(values, self.unit, output))
-        if (curved := weight > 0).any():
-            mass = torch.where(curved, weight / self.game.centre[self.moved], 0.0) * values
-            tilt = (TILT * (output / TILT).tanh()).exp()
+        values = shared[self.moved]
+        moved = torch.where(self.game.positive[self.moved], values, values + self.offset + self.unit * output)
+        if (curved := self.density > 0).any():
+            mass, tilt = self.density * values, (TILT * (output / TILT).tanh()).exp()
             moved = torch.where(curved, values * tilt * mass.sum() / (tilt @ mass)[..., None], moved)
         return shared.expand(*output.shape[:-1], -1).index_copy(-1, self.moved, moved)
 

@@ -9,20 +9,33 @@ from contextlib import contextmanager
 
 import torch.distributed as dist
 
-from torchgames.errors import FitWarning
+from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.shards import Shard
+from training.cli import BAD_INPUT, SOLVER_FAILED
 
 
 @contextmanager
 def process_group() -> Iterator[Shard]:
-    """This process's place among those launched together. Only the first shows notices."""
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+    """This process's place among those launched together. An error in one ends all; only the first one speaks."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
         yield Shard()
         return
-    dist.init_process_group("gloo")
+    joined_earlier = dist.is_initialized()  # by a script that runs several commands
+    if not joined_earlier:
+        try:
+            dist.init_process_group("gloo")
+        except (ValueError, RuntimeError) as error:
+            raise InputError(f"cannot join the other processes ({error}); use torchrun, or unset WORLD_SIZE") from error
+    shard = Shard.current()
+    if shard.rank > 0:
+        warnings.simplefilter("ignore", FitWarning)
     try:
-        if dist.get_rank() > 0:
-            warnings.simplefilter("ignore", FitWarning)
-        yield Shard.current()
+        with shard.together():
+            yield shard
+    except (InputError, SolverError, OSError) as error:
+        if shard.rank == 0 or not hasattr(error, "known_to_all"):
+            raise
+        raise SystemExit(SOLVER_FAILED if isinstance(error, SolverError) else BAD_INPUT) from None
     finally:
-        dist.destroy_process_group()
+        if not joined_earlier:
+            dist.destroy_process_group()

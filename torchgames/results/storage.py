@@ -6,6 +6,7 @@ import copy
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import nn
 
 import torchgames
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 BUILT_IN = ("Bertrand", "Cournot", "Polymatrix", "Quadratic", "Routing")  # the only classes that a checkpoint can name
 _PLAIN_FIELDS = ("method", "statistics", "warnings", "in_money", "unidentified", "memory")
+_NEURAL_BUFFERS = ("unit", "offset", "density")
 
 
 def pack(fit: Fit) -> dict[str, Any]:
@@ -75,7 +77,7 @@ def _pack_neural(model: NeuralGame) -> dict[str, Any]:
     network = model.network
     return {
         "arguments": model.arguments(),
-        "unit": model.unit,
+        **{name: getattr(model, name) for name in _NEURAL_BUFFERS},
         "network": network.arguments() if type(network) is FeatureNetwork else None,
         "state": dict(network.state_dict()),
     }
@@ -88,9 +90,11 @@ def _unpack_neural(packed: Mapping[str, Any], shared: InverseGame, network: nn.M
             "this fit has a network of your own, and a checkpoint holds no code; open it in Python, and pass the "
             "module again with Fit.load(path, network=...)"
         )
-    own = FeatureNetwork(**packed["network"]) if network is None else copy.deepcopy(network)
+    with torch.random.fork_rng(devices=[]):  # new layers draw their first weights
+        own = FeatureNetwork(**packed["network"]) if network is None else copy.deepcopy(network)
     model = NeuralGame(shared.game, own, **packed["arguments"], start=shared.base)
-    model.unit.copy_(packed["unit"])
+    for name in _NEURAL_BUFFERS:
+        getattr(model, name).copy_(packed[name])
     try:
         own.load_state_dict(packed["state"])
     except RuntimeError as error:

@@ -1,0 +1,145 @@
+"""One loop for a network and θ: Adam for the one, exponentiated gradient for the other, stopped early."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch
+from torchgames.estimators.likelihood.noise import Responses, response_levels
+from torchgames.estimators.shards import Shard
+from torchgames.losses import suboptimality_loss
+from torchgames.model import InverseGame
+from torchgames.network import FeatureNetwork
+from torchgames.neural import NeuralGame
+from torchgames.optim import ExponentiatedGradient
+
+Objective = Callable[[InverseGame, Batch], Tensor]  # the sum over a batch's periods, in about nats
+
+SIMPLEX_LR = 0.1
+AVERAGING = 0.05  # the newest iterate's weight in the running average, which is what gets validated and kept
+CHECK_EVERY, PATIENCE = 25, 8  # steps between validations, and validations without progress that end a round
+PROGRESS = 2e-3  # of the validation loss
+WEIGHT_DECAY = 5.0  # nats per squared weight, for a user's own network
+
+
+@dataclass
+class JointDescent:
+    """Trains on some periods and validates on others. All processes draw the same batches, and share each out."""
+
+    training: Batch
+    validation: Batch
+    batch_size: int
+    lr: float
+    generator: torch.Generator
+    shard: Shard
+    steps: int = 0
+
+    def run(
+        self, model: NeuralGame, objective: Objective, steps: int, pace: float, on_step: Callable[[NeuralGame], None]
+    ) -> None:
+        """Take up to `steps` at `pace` times the step sizes. However it ends, `model` is left at its best so far."""
+        latest, average = copy.deepcopy(model).train(), copy.deepcopy(model).eval()
+        optimizers = (
+            torch.optim.Adam(latest.network.parameters(), pace * self.lr, betas=(0.9, 0.99), fused=True),
+            ExponentiatedGradient(latest.simplex_parameters(), pace * SIMPLEX_LR),
+        )
+        best, idle = self.validate(average, objective), 0
+        for step in range(1, steps + 1):
+            self._set_gradients(latest, objective)
+            for optimizer in optimizers:
+                optimizer.step()
+            _follow(average, latest, max(AVERAGING, 1 / step))
+            self.steps += 1
+            on_step(average)
+            if step % CHECK_EVERY and step < steps:
+                continue
+            loss = self.validate(average, objective)
+            idle = 0 if loss < best - PROGRESS * abs(best) else idle + 1
+            if loss < best:
+                best = loss
+                _follow(model, average, 1.0)
+            if idle == PATIENCE:
+                return
+
+    @torch.no_grad()
+    def validate(self, model: InverseGame, objective: Objective) -> float:
+        """The objective per validation period."""
+        shard = self.shard.within(periods := len(self.validation.action))
+        return float(shard.sum(objective(model, shard.of(self.validation)))) / periods
+
+    def suboptimality(self, model: NeuralGame) -> Objective:
+        """SUB, in the unit in which it is now half a nat per action, as a Gaussian's loss is."""
+
+        def total(model: InverseGame, batch: Batch) -> Tensor:
+            return suboptimality_loss(model, batch, "sum")
+
+        unit = 2 * self.validate(model, total) / len(model.game.owner)
+        return lambda model, batch: total(model, batch) / (unit if unit > 0 else 1.0)
+
+    @torch.no_grad()
+    def predictability(self, model: NeuralGame) -> Objective:
+        """The predictability loss of actions and outcomes, in units of the noise that `model` leaves in each.
+
+        As in the likelihood, it has Huber's tails and is censored at the bounds.
+        """
+        outcomes = [values.abs().nanmean().expand(values.shape[-1]) for values in self.training.outcomes.values()]
+        size = torch.stack([model.game.action_scale, *outcomes])
+        size, shard = size.where(size > 0, 1.0), self.shard.within(len(self.training.action))
+        (responses, predicted), level = _compare(model, shard.of(self.training)), size.flatten()
+        for _ in range(4):
+            misfit = responses.misfit(predicted, level)
+            squares, counts = shard.sum(torch.stack([misfit.square.sum(0), misfit.count.sum(0)]))
+            level = response_levels((squares * level.square()).view_as(size), counts.view_as(size), size).flatten()
+
+        def total(model: InverseGame, batch: Batch) -> Tensor:
+            responses, predicted = _compare(model, batch)
+            misfit = responses.misfit(predicted.detach(), level)
+            return (misfit.loss - misfit.score * (predicted - predicted.detach())).sum()
+
+        return total
+
+    @torch.enable_grad()
+    def _set_gradients(self, model: NeuralGame, objective: Objective) -> None:
+        periods = len(self.training.action)
+        drawn = torch.randperm(periods, generator=self.generator)[: self.batch_size]
+        shard = self.shard.within(len(drawn))
+        loss = objective(model, self.training.take(drawn[shard.rank :: shard.world])) / len(drawn)
+        loss = loss + _penalty(model.network) / (periods * shard.world)
+        learned = [weights for weights in model.parameters() if weights.requires_grad]
+        gradients = torch.autograd.grad(loss, learned, materialize_grads=True)
+        total = shard.sum(torch.cat([gradient.flatten() for gradient in gradients]))
+        for weights, gradient in zip(learned, total.split([weights.numel() for weights in learned]), strict=True):
+            weights.grad = gradient.view_as(weights)
+
+
+def _compare(model: InverseGame, batch: Batch) -> tuple[Responses, Tensor]:
+    """What was observed and what is predicted: the actions, then any outcomes, [periods, responses]."""
+    game, (coefficients, context) = model.game, model.resolve(batch.context)
+    action, feasible = game.equilibrium(coefficients, context).action, game.feasible_set(context)
+    outcomes = game.outcomes(coefficients, action, context) if batch.outcomes else {}
+    unbounded = [torch.full_like(values, torch.inf) for values in batch.outcomes.values()]
+    responses = Responses(
+        torch.cat([batch.action, *batch.outcomes.values()], -1),
+        torch.cat([feasible.lower.expand_as(action), *(-bound for bound in unbounded)], -1),
+        torch.cat([feasible.upper.expand_as(action), *unbounded], -1),
+    )
+    return responses, torch.cat([action, *(outcomes[name] for name in batch.outcomes)], -1)
+
+
+def _penalty(network: torch.nn.Module) -> Tensor | float:
+    if isinstance(network, FeatureNetwork):
+        return network.penalty()
+    return WEIGHT_DECAY * sum(weights.square().sum() for weights in network.parameters() if weights.ndim > 1)
+
+
+@torch.no_grad()
+def _follow(follower: NeuralGame, leader: NeuralGame, share: float) -> None:
+    for mine, theirs in zip(follower.parameters(), leader.parameters(), strict=True):
+        mine.lerp_(theirs, share)
+    for kept, current in zip(follower.network.buffers(), leader.network.buffers(), strict=True):
+        kept.copy_(current)  # such as the statistics of a batch normalisation

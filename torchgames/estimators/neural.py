@@ -1,0 +1,145 @@
+"""One call from data with raw features to a neural fit."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchgames.data.batch import Batch, Observations
+from torchgames.data.features import with_features
+from torchgames.data.table import Source, read_table
+from torchgames.errors import FitWarning, InputError, SolverError
+from torchgames.estimators.fitting import StepHook, prepare
+from torchgames.estimators.joint_descent import JointDescent
+from torchgames.estimators.shards import Shard
+from torchgames.games.base import Game
+from torchgames.games.cournot.game import Cournot
+from torchgames.model import InverseGame
+from torchgames.network import FeatureNetwork, members
+from torchgames.neural import NeuralGame, positions
+from torchgames.results.fit import Fit
+
+STEPS, LR = 2400, 0.01
+ROUNDS = ((1 / 16, 1.0), (3 / 8, 1.0), (3 / 4, 1.0), (1.0, 0.3))  # the share of the steps at which each ends; its pace
+FOLDS, RUNS = 6, 36  # every sixth run of periods validates; single periods would leak through their neighbours
+
+
+def fit_neural(
+    data: Source | Observations,
+    game: Game | type[Game] = Cournot,
+    *,
+    blocks: Sequence[str] = (),
+    entry: str | None = None,
+    network: nn.Module | None = None,
+    hidden: Sequence[int] = (64, 64),
+    method: str | None = None,
+    steps: int | None = None,
+    batch_size: int | None = None,
+    lr: float | None = None,
+    seed: int = 0,
+    distributed: bool = False,
+    on_step: StepHook | None = None,
+) -> Fit:
+    """Learn a game and a network of its raw features together, in float64. The fit's model is a `NeuralGame`.
+
+    Args:
+        data: as for `fit`. The features are a table's `feature_*` columns, or the context's "features"; without
+            any, the game's signals.
+        game: as for `fit`.
+        blocks, entry: what the network gives, as for `NeuralGame`. By default the game's first signed block.
+        network: a module of your own, of which a copy is trained. By default a perceptron with `hidden` widths.
+        method: "sub" keeps to the suboptimality loss. By default that only starts the predictability loss, where
+            the game has a likelihood.
+        steps, batch_size, lr: the most steps in all, the periods in each, and Adam's step size.
+        seed: for the first weights, the batches and any dropout. The global generator is left as it was.
+        distributed, on_step: as for `fit`. The stages are "sub" and "predictability".
+    """
+    if method not in (None, "sub"):
+        raise InputError(f"a neural fit takes the method 'sub' or none, not '{method}'")
+    if not hidden or not all(0 < value < math.inf for value in (*hidden, steps, batch_size, lr) if value is not None):
+        raise InputError("steps, batch_size, lr and the widths in hidden must be positive, with at least one width")
+    if not isinstance(data, Observations):
+        table = read_table(data, action=game.action_name)
+        game = (
+            game.from_table(table, calibrate=False) if isinstance(game, type) and hasattr(game, "from_table") else game
+        )
+        data = with_features(game.read(table), table) if isinstance(game, Game) else table
+    game, batch = prepare(data, game)
+    periods, shard = len(batch.action), Shard.current() if distributed else Shard()
+    if periods < FOLDS:
+        raise InputError(f"a network needs at least {FOLDS} periods, and gains from hundreds; these have {periods}")
+    held = torch.arange(periods) * min(periods, RUNS) // periods % FOLDS == FOLDS - 1
+    size, generator = batch_size or min(max(periods // 16, 64), 256), torch.Generator().manual_seed(seed)
+    descent = JointDescent(batch.take(~held), batch.take(held), size, lr or LR, generator, shard)
+
+    with torch.random.fork_rng(devices=[]), shard.together():
+        torch.default_generator.manual_seed(seed)
+        model = _start(game, batch, blocks, entry, copy.deepcopy(network), hidden)
+        model.columns = list(getattr(data, "feature_columns", None) or ()) or None
+        for weights in model.network.parameters():  # a user's own may have been drawn differently in each process
+            weights.detach().copy_(shard.sum(weights.detach() * (shard.rank == 0)))
+        by_sub = method == "sub" or "likelihood" not in game.methods
+        model, messages = _train(model, batch, descent, steps or STEPS, by_sub, on_step or (lambda stage, model: None))
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return Fit(model, "neural", {"periods": periods, "steps": descent.steps}, messages, in_money=bool(batch.outcomes))
+
+
+def _start(
+    game: Game, batch: Batch, blocks: Sequence[str], entry: str | None, network: nn.Module | None, hidden: Sequence[int]
+) -> NeuralGame:
+    source = "features" if "features" in batch.context else "signal"
+    if source not in batch.context or not batch.context[source].numel():
+        raise InputError("a network needs features, and these data have no feature_* columns and no signals")
+    if not batch.context[source].isfinite().all():
+        raise InputError("some features are missing or infinite; fill them in, or drop those periods")
+    blocks = [blocks] if isinstance(blocks, str) else blocks
+    if not blocks and entry is None:
+        blocks = [min(game.blocks, key=lambda block: block.positive).name]
+    if network is None:
+        if entry is not None:
+            raise InputError(f"the built-in network moves blocks; to supply '{entry}', pass a network of your own")
+        network = _built_in(game, batch.context[source], blocks, hidden)
+    return NeuralGame(game, network, blocks, entry=entry, source=source).eval()
+
+
+def _built_in(game: Game, features: Tensor, blocks: Sequence[str], hidden: Sequence[int]) -> FeatureNetwork:
+    if features.ndim < 2 or features.shape[1:-1] not in ((), game.owner.shape):
+        raise InputError(
+            f"the built-in network takes features [periods, features] or [periods, {len(game.owner)}, features], "
+            f"not {list(features.shape)}; reshape them, or pass a network of your own"
+        )
+    outputs = len(positions(game, blocks))
+    network = FeatureNetwork(members(game, blocks) if features.ndim == 3 else None, features.shape[-1], outputs, hidden)
+    network.to(game.centre).standardise(features.to(game.centre))
+    return network
+
+
+def _train(
+    model: NeuralGame, batch: Batch, descent: JointDescent, steps: int, by_sub: bool, on_step: StepHook
+) -> tuple[NeuralGame, list[str]]:
+    """SUB finds the basin, as it has a gradient even for an action at its bound. Predictability removes its bias."""
+    taken = 0
+    for number, (end, pace) in enumerate(ROUNDS):
+        stage = "predictability" if number and not by_sub else "sub"
+        count, taken = math.ceil(end * steps) - taken, math.ceil(end * steps)
+        model = model.settled(batch) if batch.outcomes and stage != "sub" else model
+        try:
+            with descent.shard.together():
+                objective = descent.suboptimality(model) if stage == "sub" else descent.predictability(model)
+                descent.run(model, objective, count, pace, partial(on_step, stage))
+        except SolverError as error:
+            if stage == "sub":
+                raise
+            return model.settled(batch), [f"Training stopped early ({error}); this is the best model before that."]
+    model = model.settled(batch)
+    plain = InverseGame(model.game, start=model.coefficients())
+    if model.entry is None and descent.validate(model, objective) >= descent.validate(plain, objective):
+        return model, ["The network does not help on the validation periods, so a fit without one should do as well."]
+    return model, []
