@@ -66,10 +66,10 @@ def test_the_equilibrium_is_differentiable(limits):
 
 
 def test_fits_predict_new_periods(limits):
-    game, coefficients, context = draw(limits, 40)
+    game, coefficients, context = draw(limits, 100)
     context["capacity"] = 10 * context["capacity"]  # a link that is always full would hide its costs
     exact = game.equilibrium(coefficients, context).action
-    past, future = tg.Observations(context, exact).split(25)
+    past, future = tg.Observations(context, exact).split(80)  # enough to see each firm below its capacity
     fit = tg.fit(past, game, descent=tg.Descent(steps=10))
     assert fit.method == "likelihood"
     assert_close(fit.model(future.batch.context), future.batch.action, atol=1e-3, rtol=0)
