@@ -1,0 +1,231 @@
+"""Learning from periods as they arrive, in constant time and memory."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import Any, overload
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch, Context, Observations
+from torchgames.data.table import Source, Table, read_table
+from torchgames.errors import InputError
+from torchgames.estimators.online import entry, window
+from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
+from torchgames.estimators.restrictions import Freedom
+from torchgames.games.base import Game
+from torchgames.games.cournot.game import Cournot
+from torchgames.model import InverseGame
+from torchgames.results import checkpoint, storage
+from torchgames.results.fit import Fit
+
+Rows = Source | Sequence[Mapping[str, Any]]
+ScoreHook = Callable[[InverseGame, Batch, int], None]
+
+
+class OnlineLearner:
+    """Learns a game period by period, in float64. It starts cold, in any units, or from a fit.
+
+    Periods are gathered into blocks, of one at first and of at most 256, and the model moves after each block. The
+    result is the same however the periods are split among calls. Given rows, new firms and markets join the game.
+
+    Args:
+        start: a game, the class of one that rows describe in full, or a fit to go on from. It is left unchanged.
+        method: "likelihood", in recursive form, or "sub", by exponentiated gradient. By default the first that the
+            game has, or that the fit allows.
+        half_life: after this many periods, a period counts half. A change that is noticed ends its weight at once.
+    """
+
+    def __init__(
+        self, start: Game | type[Game] | Fit = Cournot, *, method: str | None = None, half_life: float | None = None
+    ) -> None:
+        if half_life is not None and not 1 <= half_life < math.inf:
+            raise InputError(f"half_life must be a number of periods, at least 1, not {half_life}")
+        self.method, self.half_life = _method_for(start, method), half_life and float(half_life)
+        self._start = copy.deepcopy(start)
+        self._tracker: Tracker | None = None
+        if isinstance(self._start, Fit):
+            self._tracker = Tracker.after(self._start, self.method, self.half_life)
+        elif isinstance(self._start, Game):
+            self._tracker = Tracker.cold(self._start.double(), self.method, self.half_life)
+        elif not hasattr(start, "from_table"):
+            raise InputError(f"rows do not say who plays; pass a game, such as {self._start.__name__}(...)")
+
+    @property
+    def periods(self) -> int:
+        """How many have been taken, with those of the fit that it started from."""
+        return self._tracker.schedule.periods if self._tracker else 0
+
+    @property
+    def changes(self) -> list[dict[str, Any]]:
+        """Each change in play that was noticed: the `period`, counted from one, by which it had happened, and the
+        labels of the `action` that showed it."""
+        return copy.deepcopy(self._tracker.changes) if self._tracker else []
+
+    def learn_one(self, period: Batch | Rows) -> None:
+        """Take one period: its rows, or an item of `Observations`, whose action is [actions]."""
+        if isinstance(period, Batch):
+            self.learn_many(period.map(lambda values: values[None]))
+        else:
+            self.learn_many(self._one_period(period))
+
+    @torch.no_grad()
+    def learn_many(self, periods: Batch | Observations | Rows, before: ScoreHook | None = None) -> None:
+        """Take periods in order. If any is refused, none is taken.
+
+        Args:
+            periods: rows, or tensors [periods, ...].
+            before: called with the model, a run of periods that it has not seen, and the count of periods up to their
+                end. It is how to score predictions as you go.
+        """
+        for stage in self._stages(periods):
+            tracker = self._tracker = self._tracker or Tracker.cold(stage.game, self.method, self.half_life)
+            if stage.absent is not None:
+                tracker.grow(stage)
+            done, count = 0, len(stage.batch.action)
+            while done < count:
+                part = stage.batch if count == 1 else stage.batch.take(slice(done, done + tracker.room()))
+                if before and tracker.coefficients is not None:
+                    before(InverseGame(tracker.game, start=tracker.coefficients), part, self.periods + len(part.action))
+                tracker.take(part)
+                done += len(part.action)
+
+    @overload
+    def predict_one(self, period: Batch | Context) -> Tensor: ...
+    @overload
+    def predict_one(self, period: Rows) -> pd.DataFrame: ...
+    @torch.no_grad()
+    def predict_one(self, period: Batch | Context | Rows) -> Tensor | pd.DataFrame:
+        """The equilibrium [actions] of a context; or rows, with it in `predicted`. The learner does not change.
+
+        It is zero until something has been learned. A firm that is new is taken to be like the others.
+        """
+        tracker = self._tracker
+        if isinstance(period, Batch | Mapping):
+            game = self._known().game
+            context = period.context if isinstance(period, Batch) else period
+            context = Batch(context, game.centre).like(game.centre).context
+            if tracker is None or tracker.coefficients is None:
+                feasible = game.feasible_set(context)
+                return feasible.project(torch.zeros_like(feasible.lower + feasible.upper))
+            return game.equilibrium(tracker.coefficients, context).action
+        table = self._one_period(period)
+        if tracker is None or tracker.coefficients is None:
+            return table.frame().assign(predicted=0.0)
+        game, coefficients = tracker.game, tracker.coefficients
+        if (larger := entry.admitting(game, table)) is not game:
+            growth = entry.Growth(game, larger)
+            game, coefficients = growth.game, growth.typical(coefficients)
+        rows = period if isinstance(period, pd.DataFrame) else table
+        return Fit(InverseGame(game, start=coefficients), self.method).predict(rows)
+
+    @torch.no_grad()
+    def to_fit(self) -> Fit:
+        """The estimate from every period so far, the unfinished block too. The learner does not change."""
+        tracker = self._known().snapshot()
+        if tracker.schedule.loose:
+            tracker.update(settle=True)
+        if tracker.coefficients is None:
+            raise InputError(f"no {tracker.game.action_name} other than zero has been observed, so nothing is learned")
+        if tracker.recent is None and isinstance(self._start, Fit):
+            return copy.deepcopy(self._start)
+        assert tracker.recent is not None
+        fit = tracker.estimator.conclude(tracker.game, tracker.coefficients, tracker.recent)
+        return copy.deepcopy(replace(fit, statistics={"periods": self.periods, "changes": tracker.changes}))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a checkpoint, whole or not at all. `Fit.load` opens it too."""
+        checkpoint.write(path, {"fit": storage.pack(self.to_fit()), "learner": pack(self)})
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], game: Game | None = None) -> OnlineLearner:
+        """Go on exactly where a saved learner stopped, or else from a saved fit. Pass a game of your own again."""
+        with checkpoint.opened(path) as contents:
+            return unpack(contents, game)
+
+    def _known(self) -> Tracker:
+        if self._tracker is None:
+            raise InputError("the learner has seen no rows, so it does not know who plays; give it rows, or a game")
+        return self._tracker
+
+    def _stages(self, periods: Batch | Observations | Rows) -> list[entry.Stage]:
+        if isinstance(periods, Batch | Observations):
+            tracker = self._known()
+            earlier = tracker.recent or next(iter(tracker.pending), None)
+            batch = periods if isinstance(periods, Batch) else periods.batch
+            return [entry.Stage(tracker.game, window.checked(batch, tracker.game, earlier and earlier.context))]
+        game = self._tracker.game if self._tracker else self._start
+        assert not isinstance(game, Fit)
+        table = _table(periods)
+        table.require(game.action_name.lower())
+        return list(entry.stages(game, table))
+
+    def _one_period(self, rows: Rows) -> Table:
+        """One period's rows need no label."""
+        if isinstance(rows, list | tuple | pd.DataFrame):
+            rows = pd.DataFrame(rows)
+            if not any(str(name).strip().lower() == "period" for name in (*rows.columns, *rows.index.names)):
+                rows = rows.assign(period=self.periods + 1)
+        table = _table(rows)
+        if (count := len(set(table.text("period")))) > 1:
+            raise InputError(f"these rows are of {count:,} periods, not one; use learn_many, or to_fit().predict")
+        return table
+
+
+def pack(learner: OnlineLearner) -> dict[str, Any]:
+    """A checkpoint's "learner". Changing this layout needs a new checkpoint version, and a migration."""
+    tracker = learner._tracker
+    return {"method": learner.method, "half_life": learner.half_life, "state": tracker and tracker.pack()}
+
+
+def recent(learner: OnlineLearner) -> Batch | None:
+    """The last periods, which the learner still holds."""
+    return learner._tracker.held() if learner._tracker else None
+
+
+def unpack(contents: Mapping[str, Any], game: Game | None = None) -> OnlineLearner:
+    """The learner of a checkpoint."""
+    fit = Fit(**storage.unpack(contents["fit"], game))
+    if "learner" not in contents:
+        return OnlineLearner(fit)
+    packed = contents["learner"]
+    learner = OnlineLearner(fit, method=packed["method"], half_life=packed["half_life"])
+    if packed["state"] is None:
+        learner._start, learner._tracker = type(fit.game), None
+    else:
+        learner._tracker = Tracker.unpack(packed["state"], learner.method, game)
+    return learner
+
+
+def _table(rows: Rows) -> Table:
+    return read_table(rows if isinstance(rows, str | PathLike | pd.DataFrame | Table) else pd.DataFrame(rows))
+
+
+def _method_for(start: Game | type[Game] | Fit, method: str | None) -> str:
+    game = start.game if isinstance(start, Fit) else start
+    name = game.__name__ if isinstance(game, type) else type(game).__name__
+    if not (allowed := [known for known in game.methods if known in ESTIMATORS]):
+        raise InputError(f"{name} has neither of the online methods, {' and '.join(ESTIMATORS)}; fit it in one batch")
+    if method is not None and method not in allowed:
+        raise InputError(f"the method '{method}' does not work online with {name}; choose from {', '.join(allowed)}")
+    if not isinstance(start, Fit):
+        return method or allowed[0]
+    if type(start.model) is not InverseGame or start.model.normalisation != "curvature":
+        raise InputError("a fit with a network, or on the plain simplex, cannot be continued online; start cold")
+    if start.memory:
+        unrestricted = vars(Freedom.of(start.game))
+        if method == "sub" and not all(torch.equal(start.memory["freedom"][key], x) for key, x in unrestricted.items()):
+            raise InputError("this fit has restrictions, which need the method 'likelihood', not 'sub'")
+        return method or "likelihood"
+    if method == "likelihood" or "sub" not in allowed:
+        raise InputError(
+            f"a fit by '{start.method}' holds no evidence for the likelihood to go on from; continue with the method "
+            "'sub', or fit again with 'likelihood'"
+        )
+    return "sub"

@@ -1,0 +1,198 @@
+"""What an online learner does with tensors: it gathers a block, looks for a change, updates, and archives."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch
+from torchgames.errors import FitWarning, InputError, SolverError
+from torchgames.estimators.online import entry, window
+from torchgames.estimators.online.changes import Detector
+from torchgames.estimators.online.gradient import Gradient
+from torchgames.estimators.online.recursive import Recursive
+from torchgames.estimators.online.schedule import REFIT_GROWTH, Schedule
+from torchgames.games.base import Game
+from torchgames.results import storage
+from torchgames.results.fit import Fit
+
+ESTIMATORS: dict[str, type[Recursive | Gradient]] = {"likelihood": Recursive, "sub": Gradient}
+CHANGES_KEPT = 1000
+TRACE = 0.5  # periods' worth of the archive that outlive a change, for the sake of those who are absent now
+
+
+@dataclass
+class Tracker:
+    """All of a learner's state. Tensors in it are replaced and never changed, so a shallow copy is a snapshot.
+
+    Attributes:
+        settled, shapes: the coefficients, and the shapes of the game's buffers, when periods were last archived.
+        coefficients: None until something has been learned.
+        recent: the last periods that an update has seen.
+        pending: those that none has.
+    """
+
+    game: Game
+    estimator: Recursive | Gradient
+    schedule: Schedule
+    detector: Detector
+    settled: Tensor
+    shapes: dict[str, list[int]] = field(default_factory=dict)
+    coefficients: Tensor | None = None
+    recent: Batch | None = None
+    pending: list[Batch] = field(default_factory=list)
+    changes: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def cold(cls, game: Game, method: str, half_life: float | None) -> Tracker:
+        estimator, detector = ESTIMATORS[method].cold(game), Detector.fresh(game.action_scale)
+        return cls(game, estimator, Schedule(half_life), detector, torch.zeros_like(game.positive))
+
+    @classmethod
+    def after(cls, fit: Fit, method: str, half_life: float | None) -> Tracker:
+        periods = int(fit.statistics.get("periods", 1))
+        tracker = cls.cold(fit.game, method, half_life)
+        tracker.estimator, tracker.coefficients = ESTIMATORS[method].after(fit), fit.coefficients
+        tracker.schedule = Schedule(half_life, periods, age=periods, loose=periods)
+        tracker._settle()
+        return tracker
+
+    def snapshot(self) -> Tracker:
+        parts = ("estimator", "schedule", "detector", "pending", "changes")
+        return replace(self, **{name: copy.copy(getattr(self, name)) for name in parts})
+
+    def room(self) -> int:
+        return self.schedule.room(len(self.game.owner))
+
+    def held(self) -> Batch | None:
+        """The recent periods and the pending ones."""
+        parts = self.pending if self.recent is None else [self.recent, *self.pending]
+        return window.joined(parts) if parts else None
+
+    def take(self, batch: Batch) -> None:
+        """Add at most `room` periods."""
+        self.pending.append(batch)
+        self.schedule.take(len(batch.action))
+        if self.room() <= 0:
+            self.update()
+
+    def update(self, settle: bool = False) -> None:
+        """Learn from the pending periods, or else leave them out. With `settle`, archive all there are."""
+        before = self.snapshot()
+        try:
+            self._update(settle)
+        except (InputError, SolverError) as error:
+            vars(self).update(vars(before))
+            schedule, count = self.schedule, self.schedule.pending
+            self.pending, schedule.pending, schedule.loose = [], 0, schedule.loose - count
+            if self.coefficients is None or not count:
+                raise
+            message = f"The periods {schedule.periods - count + 1:,} to {schedule.periods:,} were left out: {error}"
+            warnings.warn(message, FitWarning, stacklevel=2)
+
+    def grow(self, stage: entry.Stage) -> None:
+        """Move to the larger game of `stage`, and warm up again."""
+        schedule = self.schedule
+        if schedule.loose:
+            self.update(settle=not schedule.warming or 2 * schedule.loose >= schedule.window(len(self.game.owner)))
+        growth = entry.Growth(self.game, stage.game)
+        self.estimator.grow(growth)
+        self.game, self.settled = growth.game, growth.embed(self.settled, False)
+        self.coefficients = None if self.coefficients is None else growth.typical(self.coefficients)
+        self.recent = self.recent and entry.padded(self.recent, stage)
+        self.detector = self.detector.widened(len(self.game.owner))
+        self.schedule.restart(0)
+
+    def pack(self) -> dict[str, Any]:
+        """As plain data and tensors. Changing this layout needs a new checkpoint version, and a migration."""
+        return {
+            **{name: getattr(self, name) for name in ("settled", "shapes", "coefficients", "changes")},
+            **{name: dict(vars(getattr(self, name))) for name in ("schedule", "detector")},
+            "estimator": self.estimator.pack(),
+            "game": storage.pack_game(self.game),
+            "recent": self.recent and self.recent._asdict(),
+            "pending": [window.joined(self.pending)._asdict()] if self.pending else [],
+        }
+
+    @classmethod
+    def unpack(cls, packed: Mapping[str, Any], method: str, game: Game | None) -> Tracker:
+        parts = {
+            "game": storage.unpack_game(packed["game"], game),
+            "estimator": ESTIMATORS[method].unpack(packed["estimator"]),
+            "schedule": Schedule(**packed["schedule"]),
+            "detector": Detector(**packed["detector"]),
+            "recent": packed["recent"] and Batch(**packed["recent"]),
+            "pending": [Batch(**batch) for batch in packed["pending"]],
+        }
+        return cls(**{**packed, **parts}).snapshot()
+
+    def _update(self, settle: bool) -> None:
+        schedule, recent, size = self.schedule, self.held(), self.schedule.window(len(self.game.owner))
+        assert recent is not None
+        new, decay = schedule.pending, schedule.decay()
+        following = self._watch(window.last(recent, new)) if new and self.coefficients is not None else None
+        if following and schedule.half_life:
+            recent, decay = window.last(recent, following), TRACE / max(schedule.archived, TRACE)
+            schedule.loose = len(recent.action)
+            schedule.restart(schedule.loose)
+        self.estimator.discount(decay)
+        schedule.archived *= decay
+        self.recent, self.pending, schedule.pending = window.last(recent, max(size, schedule.loose)), [], 0
+        loose = window.last(recent, schedule.loose)
+        if self.coefficients is None and not loose.action.nan_to_num().any():
+            schedule.loose = min(schedule.loose, size - 1)  # idle periods alone tell no units
+            return
+        if not schedule.warming and self.estimator.lacks_unit(loose):
+            schedule.restart(new)
+        settle = settle or not schedule.warming or schedule.loose >= size
+        seed = schedule.periods if settle else None
+        if schedule.warming and (settle or schedule.age >= schedule.next_refit):
+            self._recalibrate(loose)
+            self._refit(loose, seed)
+            schedule.next_refit = REFIT_GROWTH * max(schedule.age, 1)
+        elif following or self.coefficients is None:
+            self._refit(loose, seed)
+        else:
+            self.coefficients = self.estimator.step(self.game, self.coefficients, loose, new, seed)
+        assert self.coefficients is not None
+        if not self.coefficients.isfinite().all():
+            raise SolverError("the estimate is not finite")
+        if settle:
+            self._settle()
+
+    def _watch(self, batch: Batch) -> int | None:
+        """After a change, how many of the last periods follow it."""
+        assert self.coefficients is not None
+        game, feasible = self.game, self.game.feasible_set(batch.context)
+        residual = (batch.action - game.equilibrium(self.coefficients, batch.context).action) / game.action_scale
+        found = self.detector.alarm(residual.where(feasible.lower < feasible.upper, torch.nan), self.schedule.span)
+        if found is None:
+            return None
+        action, following = found
+        self.detector = Detector.fresh(game.action_scale)
+        labels = {name: str(names[action]) for name, names in game.action_labels.items()}
+        change = {"period": self.schedule.periods - following + 1, "action": labels}
+        self.changes = [*self.changes[1 - CHANGES_KEPT :], change]
+        return following
+
+    def _recalibrate(self, loose: Batch) -> None:
+        if self.recent is not None and self.recent.action.nan_to_num().any():
+            kept = self.settled & (not self.estimator.lacks_unit(loose))
+            self.game = entry.recalibrated(self.game, self.recent, kept, self.shapes)
+
+    def _refit(self, loose: Batch, seed: int | None) -> None:
+        start = self.game.centre if self.coefficients is None else self.coefficients
+        free = ~self.settled | (self.schedule.archived < 1)
+        self.coefficients = self.estimator.refit(self.game, start, loose, free, seed)
+
+    def _settle(self) -> None:
+        schedule = self.schedule
+        schedule.archived, schedule.loose, schedule.next_refit = schedule.archived + schedule.loose, 0, 0
+        self.settled = torch.ones_like(self.settled)
+        self.shapes = {name: list(buffer.shape) for name, buffer in self.game.state_dict().items()}
