@@ -295,6 +295,12 @@ def test_price_setter_that_exits_has_no_price():
     assert "below zero" in repr(fit.counterfactual(table, tax=50))
 
 
+def test_unidentified_absence_matters_only_for_an_exit():
+    fit, table = rivals(2, unidentified=["", "", "Why.", "Why."] + [""] * 6)
+    assert "Take the absence" in repr(fit.counterfactual(table, exit="f0"))
+    assert not fit.counterfactual(table, merge=["f0", "f1"]).warnings
+
+
 def test_prices_alone_answer_for_a_tax_but_not_for_a_merger():
     fit, table = rivals(2, in_money=False)
     assert measures(fit.counterfactual(table, tax=1).total)["change"].to_dict() == pytest.approx({"price": 2 / 3.5})

@@ -77,9 +77,9 @@ def test_unidentified_parameters_show_the_reason_and_no_number(run, render):
     start = fit.coefficients.clone()
     start[-2:] = torch.tensor([1.234, 5.678])
     notes = [""] * (len(start) - 1) + ["Nobody can tell."]
-    page = render(replace(fit, model=tg.InverseGame(fit.game, start=start), unidentified=notes), observations)
-    text, known = page.text["parameters"], replace(fit, model=tg.InverseGame(fit.game, start=start), unidentified=notes)
-    row = known.parameters().iloc[-2]
+    fit = replace(fit, model=tg.InverseGame(fit.game, start=start), unidentified=notes)
+    page, row = render(fit, observations), fit.parameters().iloc[-2]
+    text = page.text["parameters"]
     assert f"1.234 {row['low']:.3g} to {row['high']:.3g}" in text
     assert "Nobody can tell." in text and "not identified" in text and "5.678" not in page.source
     assert f"do not identify 1 of the {len(start)}" in page.text["warnings"]

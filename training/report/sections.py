@@ -105,14 +105,15 @@ def parameters(table: pd.DataFrame) -> dict[str, Any]:
     """The first rows of each block, the known ones first."""
     unknown = table["unknown"]
     labels = list(table.columns[1 : list(table.columns).index("estimate")])
+    alone = ~table["parameter"].duplicated(keep=False) & (table[labels] == "").all(axis=1)  # these share a table
     blocks = []
-    for name, block in list(table.groupby("parameter", sort=False))[:BLOCKS]:
+    for name, block in list(table.groupby(table["parameter"].mask(alone, ""), sort=False))[:BLOCKS]:
         rows = block.sort_values("unknown", kind="stable").head(ROWS_PER_BLOCK)
         blocks.append(
             {
-                "name": name,
+                "name": name or "single values",
                 "count": len(block),
-                "labels": [label for label in labels if (block[label] != "").any()],
+                "labels": [label for label in labels if (block[label] != "").any()] or ["parameter"] * (not name),
                 "rows": rows.to_dict("records"),
                 "reasons": block["note"][block["unknown"]].value_counts().to_dict(),
                 "axis": Axis.around(rows[["estimate", "low", "high"]].to_numpy()),

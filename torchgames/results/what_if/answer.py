@@ -31,7 +31,8 @@ def answer(fit: Fit, scenario: Scenario, level: float | None) -> Counterfactual:
     was, now = ledger.measures(before, sums[0]), ledger.measures(after, sums[1])
     by_row = {"predicted": new.action, "baseline": old.action, "change": _change(old.action, new.action)}
     summed = {"baseline": was, "predicted": now, "change": {key: _change(was[key], now[key]) for key in was}}
-    messages = doubts(fit, old.unique and new.unique) + caveats(fit, scenario, ledger, new.action, by_row["change"])
+    messages = doubts(fit, old.unique and new.unique)
+    messages += caveats(fit, ledger, [(before, old.action), (after, new.action)], (by_row["change"] != 0).any(0))
     if level is not None:
         row_ends, summed_ends = _intervals(fit, scenario, ledger, sums[0], level)
         for column, low, high in (("predicted", "low", "high"), ("change", "change_low", "change_high")):

@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchgames.results.what_if.ledger import Ledger
-from torchgames.results.what_if.scenario import Scenario, World, named
+from torchgames.results.what_if.scenario import World, named
 
 if TYPE_CHECKING:
     from torchgames.results.fit import Fit
 
+Play = Sequence[tuple[World, Tensor]]  # the worlds before and after, each with its equilibrium [periods, actions]
 
-def caveats(fit: Fit, scenario: Scenario, ledger: Ledger, action: Tensor, change: Tensor) -> list[str]:
-    """The new play and its change are [periods, actions]."""
-    world, industry, moved = scenario.after, scenario.after.industry, (change != 0).any(0)
+
+def caveats(fit: Fit, ledger: Ledger, play: Play, moved: Tensor) -> list[str]:
+    """`moved` marks the actions that change in some period."""
+    (before, _), (world, action) = play
+    industry = world.industry
     if industry is None:
-        return _assumed(fit, moved, moved, ())
-    joint = world.seller.bincount()[world.seller] > scenario.before.seller.bincount()[scenario.before.seller]
+        return _assumed(fit, play, moved, moved, ())
+    joint = world.seller.bincount()[world.seller] > before.seller.bincount()[before.seller]
     touched = torch.isin(industry.market, industry.market[moved | joint])
-    messages = _mergers(world, joint) + _assumed(fit, touched, joint, () if fit.in_money else industry.gauges)
+    messages = _mergers(world, joint) + _assumed(fit, play, touched, joint, () if fit.in_money else industry.gauges)
     if not fit.in_money:
         lacking = "Prices" if fit.game.action_name == "quantity" else "Quantities, concentration"
         messages.append(
@@ -61,7 +63,7 @@ def _mergers(world: World, joint: Tensor) -> list[str]:
     return messages
 
 
-def _assumed(fit: Fit, touched: Tensor, central: Tensor, harmless: Collection[str]) -> list[str]:
+def _assumed(fit: Fit, play: Play, touched: Tensor, central: Tensor, harmless: Collection[str]) -> list[str]:
     """The unidentified coefficients of the `touched` actions, with an example from the `central` ones if possible."""
     if not touched.any():
         return []
@@ -69,12 +71,13 @@ def _assumed(fit: Fit, touched: Tensor, central: Tensor, harmless: Collection[st
         return ["Whether the data identify the parameters behind this answer was not assessed."]
     table, curved = fit.parameters(), fit.game.positive.cpu().numpy()
     unknown = (
-        (np.array(fit.unidentified) != "") & ~table["parameter"].isin(harmless).to_numpy() & _concerning(fit, touched)
+        (np.array(fit.unidentified) != "") & ~table["parameter"].isin(harmless).to_numpy() & _involved(play, touched)
     )
     if not unknown.any():
         return []
-    counts = ", ".join(f"{count:,} of {name}" for name, count in table["parameter"][unknown].value_counts().items())
-    example = table.iloc[int((unknown * (1 + curved + 2 * _concerning(fit, central))).argmax())]
+    blocks = table["parameter"][unknown].value_counts(sort=False)
+    counts = ", ".join(f"{count:,} of {name}" if count > 1 else str(name) for name, count in blocks.items())
+    example = table.iloc[int((unknown * (1 + curved + 2 * _involved(play, central))).argmax())]
     labels = ", ".join(f"{label} '{example[label]}'" for label in fit.game.action_labels if example.get(label))
     return [
         f"This answer rests in part on assumed values, as the data do not identify some parameters that it involves "
@@ -82,16 +85,18 @@ def _assumed(fit: Fit, touched: Tensor, central: Tensor, harmless: Collection[st
     ]
 
 
-def _concerning(fit: Fit, actions: Tensor) -> np.ndarray:
-    """Which coefficients have the labels of one of these actions, or none to tell by, [coefficients]."""
-    chosen, masks = pd.DataFrame(fit.game.action_labels)[actions.cpu().numpy()], []
-    for block in fit.game.blocks:
-        if shared := [label for label in block.labels if label in chosen]:
-            own = pd.MultiIndex.from_arrays([block.labels[label] for label in shared])
-            masks.append(own.isin(pd.MultiIndex.from_frame(chosen[shared])))
-        else:
-            masks.append(np.full(block.size, True))
-    return np.concatenate(masks)
+def _involved(play: Play, actions: Tensor) -> np.ndarray:
+    """Which coefficients enter the marginal utility of these actions in either world, [coefficients]."""
+    masks = []
+    for world, action in play:
+        weight = actions * torch.rand(action.shape, generator=torch.Generator().manual_seed(0)).to(action)
+        weight = weight * world.industry.present(world.context) if world.industry else weight
+        with torch.enable_grad():
+            coefficients = world.coefficients.detach().requires_grad_()
+            force = world.game.pseudo_gradient(coefficients, action, world.context)
+            effect = torch.autograd.grad((weight * force).sum(), coefficients)[0]
+        masks.append(effect.reshape(-1, effect.shape[-1]) != 0)
+    return torch.cat(masks).any(0).cpu().numpy()
 
 
 def _markets(world: World, actions: Tensor) -> str:

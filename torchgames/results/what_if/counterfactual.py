@@ -55,8 +55,8 @@ class Counterfactual:
             cells = (f"{cell:{'<' if place < 2 else '>'}{widths[place]}}" for place, cell in enumerate(row))
             lines.append("  ".join(cells).rstrip())
         if other_markets or other_firms:
-            others = {"by market": other_markets, "by firm": other_firms}
-            left_out = " and ".join(f"{count:,} {table}" for table, count in others.items() if count)
+            others = {"market": other_markets, "firm" if len(self.total) else "action": other_firms}
+            left_out = " and ".join(f"{count:,} {kind}{'s' * (count > 1)}" for kind, count in others.items() if count)
             lines.append(f"Smaller changes are not shown: {left_out}.")
         return "\n".join(lines)
 
