@@ -1,0 +1,121 @@
+"""Gathers rows into periods. A period is complete when the next one begins, and a row that comes after that is late."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from torchgames.data.cells import TEXT
+from torchgames.data.table_format import quoted
+from torchgames.errors import InputError
+from training.streaming.parsing import Reject
+from training.streaming.screening import LINE, rejected
+
+LABELS_KEPT = 20_000
+MAX_PERIOD_ROWS = 1_000_000
+LATE = "late"
+_COUNTING = re.compile(r"(\D*)(\d{1,30})(\D*)|\d{4}\D.{0,60}", re.DOTALL)  # one number, or a date with its year first
+
+
+@dataclass
+class Periods:
+    """Knows a late row by the last labels, and by the range of all labels if these count up.
+
+    Attributes:
+        open: the rows of the period that is not yet complete.
+        usual_rows: how many the period before it had.
+        closed: the labels of the last complete periods, in order.
+        first, forgotten: the first label of all, and the last one that has left `closed`.
+        counting: whether every label so far came after the one before, as a number or a date.
+    """
+
+    open: pa.Table | None = None
+    usual_rows: int = 0
+    closed: dict[str, None] = field(default_factory=dict)
+    first: str | None = None
+    forgotten: str | None = None
+    counting: bool = True
+
+    def add(self, rows: pa.Table, names: Sequence[str]) -> tuple[pa.Table, list[Reject]]:
+        """The rows of the periods that are now complete, and those that are late or come twice."""
+        if self.open is not None:
+            rows = pa.concat_tables([self.open, rows], promote_options="default")
+        if not len(rows):
+            return rows, []
+        period, labels = _numbered(rows["period"])
+        late = np.array([self.is_past(label) for label in labels])[period]
+        late |= period < np.maximum.accumulate(np.where(late, 0, period))
+        action = np.zeros_like(period)
+        for name in set(names[1:]).intersection(rows.column_names):
+            codes, distinct = _numbered(rows[name])
+            action = pd.factorize(action * len(distinct) + codes)[0]
+        twice = pd.Index(np.where(late, -1, period * len(rows) + action)).duplicated() & ~late
+        rejects = []
+        if (bad := late | twice).any():
+            reasons = [
+                f"{LATE}: period {quoted(labels[number])} is over" if overdue else "its period has this row already"
+                for number, overdue in zip(period[bad], late[bad], strict=True)
+            ]
+            rejects, rows, period = rejected(rows.filter(bad), reasons), rows.filter(~bad), period[~bad]
+        if not len(rows):
+            return rows, rejects
+        numbers, starts = np.unique(period, return_index=True)
+        self.open = rows.take(np.arange(starts[-1], len(rows)))
+        if len(self.open) > MAX_PERIOD_ROWS:
+            raise InputError(f"period {quoted(labels[numbers[-1]])} has more than {MAX_PERIOD_ROWS:,} rows")
+        if len(starts) > 1:
+            self.usual_rows = int(starts[-1] - starts[-2])
+            self._close([labels[number] for number in numbers[:-1]])
+        return rows[: starts[-1]], rejects
+
+    def is_past(self, label: str) -> bool:
+        if label in self.closed:
+            return True
+        if not (self.counting and self.first and self.forgotten):
+            return False
+        first, rank, last = map(_rank, (self.first, label, self.forgotten))
+        return bool(first and rank and last and first <= rank <= last)
+
+    def pack(self) -> dict[str, Any]:
+        rows = None if self.open is None else self.open.to_pydict()
+        return vars(self) | {"open": rows, "closed": "\0".join(self.closed)}  # one string loads far faster
+
+    @classmethod
+    def unpack(cls, packed: Mapping[str, Any]) -> Periods:
+        rows = packed["open"] and pa.table({name: _array(name, values) for name, values in packed["open"].items()})
+        return cls(**{**packed, "open": rows, "closed": dict.fromkeys(filter(None, packed["closed"].split("\0")))})
+
+    def _close(self, labels: list[str]) -> None:
+        if self.counting:
+            ranks = [_rank(label) for label in (*islice(reversed(self.closed), 1), *labels)]
+            self.counting = all(ranks) and all(map(tuple.__lt__, ranks, ranks[1:]))
+        self.first = self.first or labels[0]
+        self.closed.update(dict.fromkeys(labels))
+        for label in list(islice(self.closed, max(len(self.closed) - LABELS_KEPT, 0))):
+            del self.closed[label]
+            self.forgotten = label
+
+
+def _numbered(column: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:
+    """Each row's number, by first appearance, and the distinct values."""
+    encoded = column.fill_null("").combine_chunks().dictionary_encode()
+    return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
+
+
+def _rank(label: str) -> tuple[Any, ...]:
+    """A key that sorts the numbers in a label by value; empty if the label does not count."""
+    if not _COUNTING.fullmatch(label):
+        return ()
+    return tuple(int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", label)))
+
+
+def _array(name: str, values: list[Any]) -> pa.Array:
+    array = pa.array(values, pa.int64() if name == LINE else None)
+    return array.cast(TEXT) if array.type == pa.string() else array

@@ -1,0 +1,180 @@
+"""From pieces of the input to a learner that has predicted, and then learned, every complete period."""
+
+from __future__ import annotations
+
+import copy
+import math
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+import torchgames as tg
+from torchgames.data.cells import Cells, Column
+from torchgames.data.table import Table
+from torchgames.data.table_format import quoted
+from training.monitor import losses
+from training.streaming.parsing import Piece, Reject
+from training.streaming.periods import LATE, Periods
+from training.streaming.screening import LINE, ROW, Screen, rejected
+
+LABELS_KEPT = 1024  # more than the periods that a learner holds
+NOTES_KEPT = 100
+_MOVED = re.compile(r".*?: ([\d,]+) (.* were moved .*)")
+
+
+class _MissingColumn(tg.InputError):
+    """No row is to blame."""
+
+
+class _Rows(Table):
+    """A table that remembers which row a game's reader first points at, which is the one that it refuses."""
+
+    def __init__(self, rows: pa.Table, name: str) -> None:
+        columns = [column for column in rows.column_names if column not in (LINE, ROW)]
+        cells = [Column.from_arrow(rows[column]) for column in columns]
+        super().__init__(Cells(name, columns, cells, np.arange(len(rows))), columns, None)
+        self.lines, self.blamed = rows[LINE], list[int]()
+
+    def where(self, row: int) -> str:
+        self.blamed.append(int(row if self._rows is None else self._rows[row]))
+        return f"line {self.lines[self.blamed[-1]].as_py()}"
+
+    def require(self, *columns: str) -> None:
+        try:
+            super().require(*columns)
+        except tg.InputError as error:
+            raise _MissingColumn(str(error)) from None
+
+
+@dataclass
+class Tally:
+    """What has happened so far, as plain data.
+
+    Attributes:
+        labels: those of the last periods learned.
+        sums: of the squared errors of the predictions and their `count`, and of the losses and their `periods`.
+        changes: the learner's, each with the `label` of its period.
+        notes: warnings. `moved` counts the values of those that say how many were moved into their bounds.
+    """
+
+    labels: list[str] = field(default_factory=list)
+    rejected: int = 0
+    late: int = 0
+    sums: dict[str, float] = field(
+        default_factory=lambda: dict.fromkeys(("squares", "count", "sub", "vi", "periods"), 0.0)
+    )
+    changes: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    moved: dict[str, int] = field(default_factory=dict)
+
+    def note(self, message: str) -> None:
+        if moved := _MOVED.fullmatch(message):
+            self.moved[moved[2]] = self.moved.get(moved[2], 0) + int(moved[1].replace(",", ""))
+        elif message not in self.notes and len(self.notes) < NOTES_KEPT:
+            self.notes.append(message)
+
+
+@dataclass
+class Progress:
+    """All that a checkpoint records of the learning. `rejects` and `points` wait to be written.
+
+    Attributes:
+        points: for TensorBoard, the count of periods and the scalars at it.
+    """
+
+    learner: tg.OnlineLearner
+    screen: Screen
+    periods: Periods = field(default_factory=Periods)
+    tally: Tally = field(default_factory=Tally)
+    rejects: list[tuple[str, Reject]] = field(default_factory=list)
+    points: list[tuple[int, Mapping[str, float]]] = field(default_factory=list)
+    name: str = "the input"
+
+    def copy(self) -> Progress:
+        periods = replace(self.periods, closed=dict(self.periods.closed))
+        return Progress(*copy.deepcopy((self.learner, self.screen)), periods, copy.deepcopy(self.tally), name=self.name)
+
+    def take(self, piece: Piece, unfinished: int = 0) -> None:
+        """`unfinished` is a line that has no end yet. It is used if it is sound, and else not held against it."""
+        self.name, first = piece.cells.name, self.periods.first
+        rows, faulty, ignored = self.screen.rows(piece)
+        if piece.opens and first is not None and rows["period"][:1].to_pylist() == [first]:
+            raise tg.InputError(
+                f"{self.name} starts again at period {quoted(first)}, but is not what this run learned from. "
+                "Give only the new periods, or choose another --out to start over."
+            )
+        complete, misplaced = self.periods.add(rows, self.screen.schema.names)
+        rejects = sorted([*faulty, *misplaced])
+        if rejects and rejects[-1].line == unfinished:
+            self.tally.note(f"Line {unfinished:,} of {self.name} waits for its end; as it is, {rejects[-1].reason}.")
+        self._reject([reject for reject in rejects if reject.line != unfinished])
+        if len(complete):
+            self._learn(complete, ignored)
+
+    def learn_open(self) -> None:
+        """Take the period that is still open for complete."""
+        if self.periods.open is not None:
+            self._learn(self.periods.open, [])
+
+    def label_changes(self, changes: Iterable[Mapping[str, Any]]) -> None:
+        tally = self.tally
+        for change in changes:
+            if not tally.changes or change["period"] > tally.changes[-1]["period"]:
+                label = tally.labels[max(change["period"] - self.learner.periods - 1, -len(tally.labels))]
+                tally.changes = [*tally.changes[1 - NOTES_KEPT :], {**change, "label": label}]
+                self.points.append((self.learner.periods, {"change": float(change["period"])}))
+
+    def _learn(self, rows: pa.Table, ignored: list[str]) -> None:
+        """What the game's reader refuses is narrowed down to one period, and there to one row if it names one."""
+        while len(rows):
+            table, before = _Rows(rows, self.name), self.learner.periods
+            labels = rows["period"].unique().to_pylist()
+            try:
+                with warnings.catch_warnings(record=True) as caught:
+                    self.learner.learn_many(table, self._score)
+            except (tg.InputError, tg.SolverError) as error:
+                if isinstance(error, _MissingColumn) or self.learner.periods != before:
+                    raise
+                if table.blamed:
+                    keep = np.arange(len(rows)) != table.blamed[0]
+                    self._reject(rejected(rows.filter(~keep), [str(error).partition(": ")[2]]))
+                    rows = rows.filter(keep)
+                elif len(labels) > 1:
+                    half = rows["period"].index(labels[len(labels) // 2]).as_py()
+                    self._learn(rows[:half], ignored)
+                    rows = rows[half:]
+                else:
+                    return self._reject(rejected(rows, [str(error)] * len(rows)))
+            else:
+                self.tally.labels += labels
+                self.label_changes(self.learner.changes)
+                del self.tally.labels[:-LABELS_KEPT]
+                for warning in caught:
+                    self.tally.note(str(warning.message))
+                if unused := [*(column for column in table.columns if column not in table.used), *ignored]:
+                    self.tally.note(f"Ignored the columns {', '.join(unused)}.")
+                return None
+        return None
+
+    def _reject(self, rejects: list[Reject]) -> None:
+        self.rejects += [(self.name, reject) for reject in rejects]
+        self.tally.rejected += len(rejects)
+        self.tally.late += sum(reject.reason.startswith(f"{LATE}:") for reject in rejects)
+
+    def _score(self, model: tg.InverseGame, batch: tg.Batch, count: int) -> None:
+        with suppress(tg.SolverError):  # the learner meets the same trouble, and reports it
+            feasible = model.game.feasible_set(batch.context)
+            errors = (model(batch.context) - batch.action)[(feasible.lower < feasible.upper) & ~batch.action.isnan()]
+            squares, periods, loss = float(errors.square().sum()), len(batch.action), losses(model, batch)
+            if len(errors) and math.isfinite(squares + sum(loss.values())):
+                totals = {name: periods * value for name, value in (loss | {"periods": 1}).items()}
+                for name, value in (totals | {"squares": squares, "count": len(errors)}).items():
+                    self.tally.sums[name] += value
+                scalars = {f"loss/{name}": value for name, value in loss.items()}
+                self.points.append((count, scalars | {"error/prediction": math.sqrt(squares / len(errors))}))

@@ -1,0 +1,120 @@
+"""What a stream starts from, and its section of the checkpoint."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torchgames as tg
+from torchgames.estimators.online import learner as online
+from torchgames.results import checkpoint, storage
+from training.inputs import import_game
+from training.stream import Settings
+from training.streaming.outputs import PREVIOUS, set_aside
+from training.streaming.periods import Periods
+from training.streaming.progress import Progress, Tally
+from training.streaming.screening import Schema, Screen
+from training.streaming.sources import Place
+
+BUILT_IN = {"cournot": "Cournot", "bertrand": "Bertrand"}
+TABLE = ("columns", "wide")
+
+
+class State(NamedTuple):
+    """The settings with what they inherit, and where learning, reading and the rejects file stand."""
+
+    settings: Settings
+    progress: Progress
+    place: Place
+    rejects_size: int = 0
+
+    def contents(self, fit: tg.Fit) -> dict[str, Any]:
+        """A checkpoint. Changing this layout needs a new checkpoint version, and a migration.
+
+        `fit` is for readers, and may take in the open period. The rest holds that period as rows, to go on exactly.
+        """
+        progress = self.progress
+        return {
+            "fit": storage.pack(fit),
+            "table": self.settings.model_dump(include=set(TABLE)),
+            "learner": online.pack(progress.learner),
+            "stream": {
+                "place": vars(self.place),
+                "decimal_marks": progress.screen.marks,
+                "periods": progress.periods.pack(),
+                "tally": vars(progress.tally),
+                "rejects_size": self.rejects_size,
+            },
+        }
+
+
+def restore(settings: Settings) -> State:
+    """From the folder's own checkpoint if it has one, else from the fit of --start, else cold."""
+    out = settings.out
+    own = import_game(settings.game) if settings.game and settings.game not in BUILT_IN else None
+    if not (out / checkpoint.FILE_NAME).exists() and not (out / PREVIOUS).exists():
+        if settings.start:
+            return _from_fit(settings, _read(settings.start), own)
+        game = own or getattr(tg, BUILT_IN[settings.game or "cournot"])
+        return _fresh(settings, tg.OnlineLearner(game, method=settings.method, half_life=settings.half_life), game)
+    contents = _read(out)
+    if "stream" not in contents:
+        if settings.start and not (settings.start.exists() and settings.start.samefile(out)):
+            raise tg.InputError(f"{out} holds a fit of its own; leave out --start, or choose another --out")
+        state = _from_fit(settings, contents, own)
+        set_aside(out)
+        return state
+    with checkpoint.opened(out) as contents:
+        return _resumed(settings, contents, own)
+
+
+def _read(run: Path) -> dict[str, Any]:
+    try:
+        with checkpoint.opened(run) as contents:
+            return contents
+    except tg.InputError as error:
+        if not (run / PREVIOUS).exists():
+            raise
+        cure = f"To go on from the checkpoint before it, copy {run / PREVIOUS} over it."
+        raise tg.InputError(f"{str(error).split(';')[0].removesuffix('. Is this a run folder?')}. {cure}") from error
+
+
+def _fresh(settings: Settings, learner: tg.OnlineLearner, game: tg.Game | type[tg.Game]) -> State:
+    settings = settings.model_copy(update={"method": learner.method})
+    return State(settings, Progress(learner, Screen(Schema.of(game), settings.table_format())), Place())
+
+
+def _from_fit(settings: Settings, contents: Mapping[str, Any], own: tg.Game | None) -> State:
+    fit = tg.Fit(**storage.unpack(contents["fit"], own))
+    _require_game(settings, fit.game)
+    learner = tg.OnlineLearner(fit, method=settings.method, half_life=settings.half_life)
+    notice = (
+        f"Going on from a fit of {learner.periods:,} periods. Give only new periods: any of those would count twice."
+    )
+    warnings.warn(notice, tg.FitWarning, stacklevel=1)
+    layout = {name: value for name, value in contents.get("table", {}).items() if name not in settings.model_fields_set}
+    return _fresh(settings.model_copy(update=layout), learner, fit.game)
+
+
+def _resumed(settings: Settings, contents: Mapping[str, Any], own: tg.Game | None) -> State:
+    learner, section = online.unpack(contents, own), contents["stream"]
+    game = storage.unpack_game(contents["fit"]["game"], own)
+    _require_game(settings, game)
+    stored = {"method": learner.method, "half_life": learner.half_life, **contents["table"]}
+    for name, value in stored.items():
+        if name in settings.model_fields_set and getattr(settings, name) != value:
+            raise tg.InputError(
+                f"{settings.out} was started with --{name.replace('_', '-')} {value or 'unset'}, not "
+                f"{getattr(settings, name)}. Leave the flag out, or go on with --start {settings.out} --out NEW."
+            )
+    settings = settings.model_copy(update=stored)
+    screen = Screen(Schema.of(game), settings.table_format(), section["decimal_marks"])
+    progress = Progress(learner, screen, Periods.unpack(section["periods"]), Tally(**section["tally"]))
+    return State(settings, progress, Place(**section["place"]), section["rejects_size"])
+
+
+def _require_game(settings: Settings, game: tg.Game) -> None:
+    if settings.game in BUILT_IN and type(game).__name__ != BUILT_IN[settings.game]:
+        raise tg.InputError(f"the fit to go on from is of the game {type(game).__name__}; leave out --game")
