@@ -25,7 +25,7 @@ from torchgames.results.fit import Fit
 
 StepHook = Callable[[str, InverseGame], None]
 
-WARM_UP_STEPS = 30
+WARM_UP_STEPS = 15
 COLLAPSED = 0.01  # the positive coefficients' share of θ, relative to their share at the uniform point
 
 
@@ -99,7 +99,7 @@ def fit(
 def prepare(
     data: Source | Observations, game: Game | type[Game], keep: set[str] | None = None, calibrate: bool = True
 ) -> tuple[Game, Batch]:
-    """A float64 game in the data's units, and the data as a batch. Outcomes that were never seen are dropped."""
+    """A float64 game in the data's units, and the data as a batch. Outcomes that never change are dropped."""
     if isinstance(game, type):
         if isinstance(data, Observations) or not hasattr(game, "from_table"):
             raise InputError(f"these data do not say who plays; pass a game, such as {game.__name__}(...)")
@@ -114,7 +114,11 @@ def prepare(
         raise InputError(f"the game has {len(game.owner)} actions, but the data have {action.shape[-1]}")
     if action.isnan().all() or action.isinf().any():
         raise InputError(f"no {game.action_name} is observed, or one is infinite, so there is nothing to learn from")
-    batch = Batch(context, action, {name: values for name, values in outcomes.items() if not values.isnan().all()})
+    for name, values in dict(outcomes).items():
+        if not (values - values.nanmedian(0).values).nan_to_num().any():
+            outcomes = {other: outcomes[other] for other in outcomes if other != name}
+            warnings.warn(f"The {name} never changes, so it cannot set a scale; it is left out.", FitWarning, 3)
+    batch = Batch(context, action, outcomes)
     return game.calibrated(batch, keep or ()) if calibrate else game, batch
 
 
@@ -150,6 +154,8 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
         (bound.isfinite() & (bound != 0)).any() for bound in (freedom.lower, freedom.upper)
     ):
         messages.append("The restrictions give values, but nothing sets their unit; prices or a known slope would.")
+    if batch.outcomes and not trust.scale_known:
+        messages.append(f"The {' and '.join(batch.outcomes)} data do not pin the scale, so nothing is given in money.")
     return Fit(
         InverseGame(game, start=refinement.point.coefficients),
         "likelihood",
@@ -182,7 +188,8 @@ def _conclude(model: InverseGame, batch: Batch, method: str, shard: Shard) -> Fi
             model = InverseGame(game, start=coefficients)
         if "likelihood" in game.methods and not plain:
             with shard.together():
-                marks = unidentified(game, batch, review_at(game, batch, coefficients, shard).identified)
+                trust = review_at(game, batch, coefficients, shard)
+            marks, in_money = unidentified(game, batch, trust.identified), trust.scale_known
     except (SolverError, InputError) as error:
         messages.append(f"What the data identify could not be assessed: {error}")
     return Fit(model, method, statistics, messages, in_money=in_money, unidentified=marks)

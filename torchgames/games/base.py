@@ -196,6 +196,16 @@ class Game(nn.Module, ABC):
             rows = torch.autograd.grad(columns, copies, basis, is_grads_batched=True)[0]
         return DenseJacobian(rows.transpose(0, 1).contiguous())
 
+    def overshoot(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        """How far each part of the equilibrium `action` would pass the bound that holds it. Zero says nothing."""
+        return torch.zeros_like(action)
+
+    def leaky_jacobian(
+        self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str], leak: Tensor
+    ) -> Jacobian:
+        """`jacobian`, for action + leak · overshoot. A game overrides this and `overshoot` together, or neither."""
+        return self.jacobian(coefficients, action, context, outcomes)
+
     def complete(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """`action` with what was not observed (NaN) filled in from the model."""
         missing = action.isnan()

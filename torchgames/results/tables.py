@@ -24,7 +24,7 @@ MOVED = "A network moves it from period to period, around this value."
 
 
 def parameters(fit: Fit, level: float) -> pd.DataFrame:
-    """A coefficient that is not identified keeps the value that predictions use, but has no error or interval."""
+    """An unidentified coefficient shows the value that predictions use and the prior's doubt, but no interval."""
     check_level(level)
     game = fit.game
     labels = pd.concat(
@@ -38,9 +38,9 @@ def parameters(fit: Fit, level: float) -> pd.DataFrame:
     notes = np.array(fit.unidentified or [NOT_ASSESSED] * len(estimate), dtype=object)
     error = np.full_like(estimate, np.nan)
     if fit.uncertainty is not None:
-        error = np.where(notes == "", game.reported(fit.uncertainty.errors).square().mean(0).sqrt().cpu(), np.nan)
+        error = game.reported(fit.uncertainty.errors).square().mean(0).sqrt().cpu().numpy()
     moved = table["parameter"].isin(fit.model.moved_blocks if isinstance(fit.model, NeuralGame) else [])
-    margin = NormalDist().inv_cdf((1 + level) / 2) * error
+    margin = NormalDist().inv_cdf((1 + level) / 2) * np.where(notes == "", error, np.nan)
     return table.assign(
         estimate=estimate,
         std_error=error,

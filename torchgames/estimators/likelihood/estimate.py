@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-from torchgames.estimators.likelihood.prior import Prior, ScaleSource
-from torchgames.estimators.likelihood.refine import Refinement
+from torchgames.estimators.likelihood.prior import Point, Prior, ScaleSource
+from torchgames.estimators.likelihood.refine import Evidence, Refinement
 from torchgames.estimators.likelihood.sandwich import Trust, assess, score_rows
+from torchgames.estimators.likelihood.system import NormalEquations, descent_direction
 from torchgames.estimators.restrictions import Freedom
 from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
 
+MAKE_UP_STEPS = 4
 RELEASES = 4  # rounds in which a coefficient may leave its bound again; after them the held set only grows
 
 
@@ -29,15 +31,25 @@ def refine(
 ) -> Refinement:
     """Maximise the likelihood from `start`. Bounds are met by holding the coefficients that press against them."""
     source, held, iterations = scale_source(batch, freedom), torch.zeros_like(game.positive), 0
+    evidence = None
+    if freedom.fixed.any() or (freedom.leader.bincount() > 1).any():
+        # Forcing values on a rough estimate would wreck its predictions. A free fit shows how to make up for them.
+        free = refine(game, batch, start, Freedom.of(game), shard, on_step)
+        start, evidence, iterations = free.point.coefficients, free.linearise()[0], free.progress.iterations
     for turn in range(RELEASES + len(start) + 1):
         prior = Prior(game, freedom.holding(held, start), source)
-        refinement = Refinement(game, batch, prior, prior.locate(start), shard=shard)
+        point = prior.locate(start)
+        point = point if evidence is None else _make_up(evidence, prior, point)
+        refinement = Refinement(game, batch, prior, point, shard=shard)
         refinement.progress.iterations = iterations
         refinement.run(on_step=on_step)
         found, iterations = refinement.point.coefficients, refinement.progress.iterations
         start, previous = found.clamp(freedom.lower, freedom.upper), held
-        if held.any() and turn < RELEASES:
-            push = freedom.average(refinement.linearise()[0].score)
+        if not held.any() and torch.equal(start, found):
+            break
+        evidence = refinement.linearise()[0]
+        if turn < RELEASES:
+            push = freedom.average(evidence.score)
             held = held & torch.where(found == freedom.lower, push <= 0, push >= 0)
         held = held | (start != found)
         if torch.equal(held, previous):
@@ -45,6 +57,16 @@ def refine(
     if held.any():
         refinement.prior = Prior(game, freedom, source)  # pressing on a bound does not make a coefficient certain
     return refinement
+
+
+def _make_up(evidence: Evidence, prior: Prior, point: Point) -> Point:
+    """Move the coefficients that are still free until predictions are again those that `evidence` was taken at."""
+    for _ in range(MAKE_UP_STEPS):
+        pull = prior.pull(point)
+        direction = descent_direction(evidence.score_at(point.coefficients), prior, pull, point)
+        step = NormalEquations(evidence.gram, prior, pull, 1e-9).solve(direction)
+        point = prior.advance(point, Point(step.coefficients[0], step.shared[0]))
+    return point
 
 
 def review(refinement: Refinement) -> tuple[Trust, dict[str, Any]]:

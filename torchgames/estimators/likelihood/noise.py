@@ -86,7 +86,7 @@ class Responses:
 def likeliest_leak(saturation: Tensor) -> Tensor:
     """λ [2, responses], shared by every bound that is mostly kept. It leaves zero only as far as chance cannot."""
     seen, *expected = saturation.sum((1, 2)).tolist()
-    leak = float(np.interp(seen - (expected[0] / 2) ** 0.5, expected, LEAKS)) if seen else 0.0
+    leak = float(np.interp(seen - (2 * expected[0]) ** 0.5, expected, LEAKS)) if seen else 0.0
     return leak * (saturation[0] >= saturation[1]).to(saturation)
 
 

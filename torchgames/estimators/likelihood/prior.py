@@ -23,7 +23,7 @@ from torchgames.solvers.jacobian import sum_by
 ScaleSource = Literal["none", "outcomes", "restrictions"]
 
 TAILS = 4.0  # degrees of freedom
-POSITIVE_LEVEL, SIGNED_LEVEL = 0.7, 30.0  # prior deviations of the blocks' levels
+POSITIVE_LEVEL, SIGNED_LEVEL = 0.35, 30.0  # prior deviations of the blocks' levels
 FREE_SCALE, PINNED_SCALE = 3.0, 1e-4
 
 

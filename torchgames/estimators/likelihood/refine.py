@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +12,8 @@ from torch import Tensor
 from torchgames.data.batch import Batch
 from torchgames.errors import SolverError
 from torchgames.estimators.likelihood.noise import Misfit, Responses, likeliest_leak, period_factors, response_levels
-from torchgames.estimators.likelihood.prior import Point, Prior, Pull
-from torchgames.estimators.likelihood.system import NormalEquations
+from torchgames.estimators.likelihood.prior import Point, Prior
+from torchgames.estimators.likelihood.system import NormalEquations, descent_direction
 from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
 from torchgames.solvers.jacobian import Jacobian
@@ -21,14 +21,9 @@ from torchgames.solvers.jacobian import Jacobian
 MAX_ITERATIONS = 100
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-12, 1e3
 OPENING_LEAK = 0.5  # for the first step, so that an action which starts stuck on a bound feels the data's pull
-STUCK = 0.8
+STUCK = 0.8  # the share of periods on a bound that counts as that
 LEAK_UPDATES, NOISE_UPDATES = 8, 16  # after these iterations the objective holds still, so that descent cannot cycle
 TOLERANCE = 3e-3  # nats per coefficient: far less than the data can tell apart
-
-
-@runtime_checkable
-class Overshooting(Protocol):
-    def overshoot(self, coefficients: Tensor, action: Tensor, context: Any) -> Tensor: ...
 
 
 class Evidence(NamedTuple):
@@ -101,7 +96,7 @@ class Refinement:
         self.leak = self.counts.new_zeros(2, len(self.counts))
         self.factor = torch.ones_like(batch.action[:, :1])
         self.level = self.size.flatten() if earlier is None else self._levels(earlier.squares, earlier.counts)
-        self.damping = FIRST_DAMPING
+        self.damping, self.enough = FIRST_DAMPING, TOLERANCE * len(point.coefficients)
         self.progress = Progress()
 
     def run(self, iterations: int = MAX_ITERATIONS, on_step: Callable[[Tensor], None] | None = None) -> None:
@@ -119,7 +114,7 @@ class Refinement:
             self.progress.iterations += 1
             if on_step:
                 on_step(self.point.coefficients)
-            if gain < TOLERANCE * len(self.point.coefficients):
+            if gain < self.enough:
                 self.progress.converged = True
                 return
 
@@ -146,9 +141,7 @@ class Refinement:
         coefficients, misfit = self.point.coefficients, self.misfit()
         values, overshoot = self.predicted
         action, leak = (part[:, : len(self.game.owner)] for part in (values, self._leak(overshoot)))
-        arguments = (coefficients, action, self.batch.context, list(self.batch.outcomes))
-        leaks = isinstance(self.game, Overshooting) and bool((leak * overshoot[:, : leak.shape[1]]).any())
-        jacobian = self.game.jacobian(*arguments, leak) if leaks else self.game.jacobian(*arguments)
+        jacobian = self.game.leaky_jacobian(coefficients, action, self.batch.context, list(self.batch.outcomes), leak)
         gram = self.shard.sum(jacobian.gram(misfit.weight))
         score = self.shard.sum(jacobian.scores(misfit.score).sum(0))
         squares, counts = self.squares, self.counts
@@ -157,23 +150,24 @@ class Refinement:
             squares, counts = squares + earlier.squares, counts + earlier.counts
         return Evidence(coefficients, gram, score, squares, counts), jacobian, misfit
 
-    def descent_direction(self, evidence: Evidence, pull: Pull) -> Point:
-        """The negative gradient of the whole objective, as one row."""
-        force = pull.precision * pull.deviation
-        shared = -force @ pull.shared - self.prior.shared_precision * self.point.shared
-        return Point((evidence.score - force * pull.own)[None], shared[None])
-
     def _step(self) -> float:
         """Take one step that lowers the objective, and return by how much: zero if no damping finds one."""
         evidence, _, misfit = self.linearise()
         loss, pull = misfit.loss.sum(), self.prior.pull(self.point)
-        before, direction = self._objective(self.point, loss), self.descent_direction(evidence, pull)
+        before, direction = (
+            self._objective(self.point, loss),
+            descent_direction(evidence.score, self.prior, pull, self.point),
+        )
         if not before.isfinite():
             raise SolverError("the likelihood is not finite")
+        rejected = False
         while self.damping < MOST_DAMPING:
             try:
                 step = NormalEquations(evidence.gram, self.prior, pull, self.damping).solve(direction)
-                point = self.prior.advance(self.point, Point(step.coefficients[0], step.shared[0]))
+                step = Point(step.coefficients[0], step.shared[0])
+                if rejected and sum(along[0] @ part for along, part in zip(direction, step, strict=True)) < self.enough:
+                    break  # shorter steps could gain even less
+                point = self.prior.advance(self.point, step)
                 predicted = self._predict(point)
                 loss = self.misfit(predicted).loss.sum()
             except SolverError:  # a step too far, like any other that fails to help
@@ -183,7 +177,7 @@ class Refinement:
                 self.point, self.predicted = point, predicted
                 self.damping = max(self.damping / 10, LEAST_DAMPING)
                 return gain
-            self.damping = max(10 * self.damping, FIRST_DAMPING / 10)
+            self.damping, rejected = max(10 * self.damping, FIRST_DAMPING / 10), True
         self.damping = FIRST_DAMPING
         return 0.0
 
@@ -192,10 +186,8 @@ class Refinement:
         return total if self.earlier is None else total + self.earlier.loss_at(point.coefficients)
 
     def _predict(self, point: Point) -> Prediction:
-        action = self.game.equilibrium(point.coefficients, self.batch.context).action
-        overshoot = torch.zeros_like(action)
-        if isinstance(self.game, Overshooting):
-            overshoot = self.game.overshoot(point.coefficients, action, self.batch.context)
+        action = self.game.equilibrium(point.coefficients, self.batch.context).action.expand_as(self.batch.action)
+        overshoot = self.game.overshoot(point.coefficients, action, self.batch.context)
         if not self.batch.outcomes:
             return Prediction(action, overshoot)
         outcomes = self.game.outcomes(point.coefficients, action, self.batch.context)

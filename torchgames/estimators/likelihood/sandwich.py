@@ -21,7 +21,8 @@ from torchgames.solvers.jacobian import Jacobian
 
 DRAWS = 256
 CLUSTERS = 128
-MODEL_WORTH = 10  # clusters' worth of belief in the noise model, which is all there is when periods are few
+MODEL_WORTH = 10  # clusters' worth of variance that the noise model adds, as residuals say little when periods are few
+PRIOR_LED = 1.5  # a coefficient is not identified if the prior moves it this many times as far as the data's noise
 MATERIAL = 0.02  # the share of its spread by which the prior must move a coefficient to matter
 KNOWN_SCALE = 0.25  # the largest standard error of the log scale at which coefficients count as in the user's units
 
@@ -44,14 +45,14 @@ def score_rows(refinement: Refinement, jacobian: Jacobian, misfit: Misfit) -> Te
         scores = jacobian.scores(residual)
         return shard.sum(scores.new_zeros(clusters, scores.shape[1]).index_add_(0, cluster, scores))
 
-    # Fitting shrinks residuals, and a variance from few clusters is itself uncertain.
+    # Fitting shrinks residuals.
     observed, unknowns = float(refinement.counts.sum()), len(refinement.point.coefficients)
-    inflation = max(observed, 1) / max(observed - unknowns / 2, observed / 4, 1) * (1 + 2 / clusters)
-    trust, repeats = clusters / (clusters + MODEL_WORTH), -(-4 * MODEL_WORTH // clusters)
+    inflation = max(observed, 1) / max(observed - unknowns / 2, observed / 4, 1)
+    modelled, repeats = MODEL_WORTH / (clusters + MODEL_WORTH), -(-4 * MODEL_WORTH // clusters)
     shape, generator = (repeats, periods, misfit.score.shape[1]), torch.Generator().manual_seed(0)
     signs = 2 * torch.randint(2, shape, generator=generator, dtype=torch.int8)[:, own].to(misfit.score) - 1
-    simulated = [clustered(sign * (misfit.weight * (1 - trust) / repeats).sqrt()) for sign in signs]
-    return torch.cat([clustered(misfit.score) * (inflation * trust) ** 0.5, *simulated])
+    simulated = [clustered(sign * (misfit.weight * modelled / repeats).sqrt()) for sign in signs]
+    return torch.cat([clustered(misfit.score) * inflation**0.5, *simulated])
 
 
 def assess(game: Game, prior: Prior, point: Point, gram: Tensor, rows: Tensor) -> Trust:
@@ -73,7 +74,7 @@ def assess(game: Game, prior: Prior, point: Point, gram: Tensor, rows: Tensor) -
         data, doubt = (errors - (errors @ gauge)[:, None] * coefficients * prior.free for errors in (data, doubt))
     by_data, by_prior = (game.reported(errors).square().mean(0).sqrt() for errors in (data, doubt))
     spread = prior.spread * torch.where(prior.positive, coefficients, prior.signed_unit(point))
-    return Trust(Uncertainty(data + doubt), by_prior <= by_data.maximum(MATERIAL * spread), scale_known)
+    return Trust(Uncertainty(data + doubt), by_prior <= (PRIOR_LED * by_data).maximum(MATERIAL * spread), scale_known)
 
 
 def _shocks(count: int) -> Tensor:

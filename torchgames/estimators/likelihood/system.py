@@ -14,6 +14,13 @@ from torchgames.solvers.jacobian import sum_by
 RIDGE = 1e-13  # relative; it keeps rounding from making the matrix indefinite
 
 
+def descent_direction(score: Tensor, prior: Prior, pull: Pull, point: Point) -> Point:
+    """The negative gradient of the whole objective, from the data's `score` at `point`, as one row."""
+    force = pull.precision * pull.deviation
+    shared = -force @ pull.shared - prior.shared_precision * point.shared
+    return Point((score - force * pull.own)[None], shared[None])
+
+
 class NormalEquations:
     """(data's information + prior's) · step = gradient, with ties and fixed coefficients taken out.
 

@@ -6,6 +6,7 @@ The unit of money is a typical firm's markup, (slope + quadratic cost) · quanti
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-from torchgames.errors import InputError
+from torchgames.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from torchgames.games.cournot.game import Cournot
@@ -60,7 +61,9 @@ def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, T
     if game.signals:
         signal = game.per_market(batch.context["signal"].mT * present[:, None]).mT
         signal = signal / game.per_market(present).clamp(min=1)[..., None]
-        origin, deviation, effect = _regress(resistance * supply, signal, active)
+        # Unobserved quantities stand at their means, which dilutes the supply's response.
+        dilution = _ratio(game.per_market(seen.sum(0)), game.per_market(present.sum(0)))
+        origin, deviation, effect = _regress(_ratio(resistance, dilution) * supply, signal, active)
         origins["signal_origin"] = origin * ("intercept" not in keep)
         for name, scale, estimate in zip(game.signals, deviation.T, effect.T, strict=True):
             unit = money / _alike(scale)[0]
@@ -95,7 +98,10 @@ def in_money(game: Cournot, coefficients: Tensor, batch: Batch) -> Tensor:
     observed_mean, fitted_mean = (_ratio(game.per_market((x * known).sum(0)), count) for x in (observed, fitted))
     variation = (fitted - fitted_mean[game.market]) * known
     factor = _ratio((variation * (observed - observed_mean[game.market])).sum(), variation.square().sum())
-    factor = factor if factor > 0 else torch.ones_like(factor)  # prices that do not move with the fit give no scale
+    if not factor > 0:
+        message = "The prices do not rise and fall with the fitted ones, so they say little about the money scale."
+        warnings.warn(message, FitWarning, stacklevel=2)
+        factor = torch.ones_like(factor)
     shift = observed_mean - factor * fitted_mean
     blocks = game.split(factor * coefficients)
     return game.join(blocks | {"intercept": blocks["intercept"] + shift, "cost": blocks["cost"] + shift[game.market]})

@@ -222,13 +222,11 @@ class Cournot(Game):
         wanted = _divide(demand - cost - slope * self.supply(action), slope + quadratic_cost)
         return (wanted - action) * ((action == 0) ^ (action == context["capacity"]))
 
-    def jacobian(
-        self,
-        coefficients: Tensor,
-        action: Tensor,
-        context: Context,
-        outcomes: Sequence[str],
-        leak: Tensor | None = None,
+    def jacobian(self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str]) -> Jacobian:
+        return self.leaky_jacobian(coefficients, action, context, outcomes, torch.zeros_like(action))
+
+    def leaky_jacobian(
+        self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str], leak: Tensor
     ) -> Jacobian:
         if _has_joint_limits(context) or set(outcomes) - {"price"}:
             return super().jacobian(coefficients, action, context, outcomes)
@@ -236,8 +234,8 @@ class Cournot(Game):
         signals, cost_shifters = self._shifters(context)
         supply, one = self.supply(action), torch.ones_like(action)
         free = ((action > 0) & (action < context["capacity"])).to(action)
-        wanted = action if leak is None else action + self.overshoot(coefficients, action, context)
-        response = (free if leak is None else free.lerp(one, leak)) / (slope + quadratic_cost)
+        wanted = action + self.overshoot(coefficients, action, context) if leak.any() else action
+        response = free.lerp(one, leak) / (slope + quadratic_cost)
         costs = [-term for term in (one, *cost_shifters, wanted)]
         direct = [torch.stack([one, *signals, -supply - wanted, *costs], 1) * response.unsqueeze(1)]
         pull = [slope * response]
