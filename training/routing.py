@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -40,7 +41,8 @@ def load(
         toll_weight=toll_weight,
         encoding=format.encoding,
     )
-    return game, table
+    with warnings.catch_warnings(action="ignore"):  # the run reads the table again, and says it all then
+        return game.calibrated(game.read(table).batch), table  # the data choose the default method
 
 
 def scenario(

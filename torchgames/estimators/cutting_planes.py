@@ -14,7 +14,7 @@ from torchgames.model import InverseGame
 LEVEL = 0.5  # where each step aims, from the lower bound (0) to the best loss (1)
 RELATIVE_GAP, ABSOLUTE_GAP = 1e-7, 1e-9  # of the best loss, and of the size of the first cut
 CUTS_PER_WEIGHT = 100
-REFILLS = 10
+REFILLS, SETTLED = 10, 1e-5  # rounds of guessing unobserved actions, and the relative change at which they end
 
 
 def minimise_by_cuts(model: InverseGame, batch: Batch) -> None:
@@ -25,11 +25,15 @@ def minimise_by_cuts(model: InverseGame, batch: Batch) -> None:
     for several rounds.
     """
     batch = batch.like(model.gain)
+    previous = torch.full_like(batch.action, torch.nan)
     for _ in range(REFILLS if batch.action.isnan().any() else 1):
         with torch.no_grad():
             coefficients, context = model.resolve(batch.context)
             action = model.game.complete(coefficients, batch.action, context)
+        if (action - previous).norm() <= SETTLED * action.norm():
+            return
         _minimise(model, batch._replace(action=action))
+        previous = action
 
 
 def _minimise(model: InverseGame, batch: Batch) -> None:

@@ -27,7 +27,7 @@ from torchgames.solvers.result import Equilibrium, require_converged
 
 DEGREE, MAX_DEGREE = 6, 20
 LARGEST_GAP = 1e-8
-FLOOR = 1e-3  # of power_0, in whose unit the curve is reported
+FLOOR = 1e-7  # of power_0, in whose unit the curve is reported
 SPREAD = 5.0  # in logarithms: a term may well be absent
 OVERLOADED = 200  # times the median link's load
 
@@ -193,10 +193,7 @@ class Routing(Game):
         return reading.read(self, table)
 
     def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
-        """At the observed flows, free flow then makes half of all costs, and the other terms share the rest.
-
-        Flows that are conserved at every node were computed, not counted. For them "vi" is exact, and the default.
-        """
+        """At the observed flows, free flow then makes half of all costs, and the other terms share the rest."""
         counts = batch.action.to(self.centre).reshape(-1, len(self.owner))
         flow, typical = counts.nan_to_num(), counts.nanmean().nan_to_num()
         self._warn_if_overloaded(flow.amax(0) * self.per_capacity)
@@ -214,10 +211,14 @@ class Routing(Game):
             "action_scale": size,
         }
         game._buffers, game.traffic = {**self._buffers, **reference}, copy.copy(self.traffic)
+        game.methods = self._methods_for(batch)
+        return game
+
+    def _methods_for(self, batch: Batch) -> tuple[str, ...]:
+        """Flows that are conserved at every node were computed, not counted. For them "vi" is exact, and comes first."""
         flows = self.feasible_set(batch.context)
         exact = per_period(self.traffic.conserves, (), batch.action, flows.demand, flows.closed).all()
-        game.methods = ("vi", "likelihood", "sub") if exact else Routing.methods
-        return game
+        return ("vi", "likelihood", "sub") if exact else Routing.methods
 
     def anchor(self, coefficients: Tensor, batch: Batch) -> Tensor:
         return self.reported(coefficients)

@@ -77,8 +77,9 @@ def read(game: Routing, table: Table) -> Observations:
     action[period, link] = flow.clip(min=0)
     context = {"demand": torch.from_numpy(_trips(game, table, period, periods) * scales[:, None])}
     if "closed" in table:
-        context["closed"] = torch.zeros(action.shape, dtype=torch.bool)
-        context["closed"][period, link] = torch.from_numpy(closed == 1)
+        shut = np.zeros(action.shape, dtype=bool)
+        shut[period, link] = closed == 1
+        context["closed"] = torch.from_numpy(shut)
     rows = torch.from_numpy(np.stack([period, link]))
     return Observations(context, torch.from_numpy(action), periods=periods, rows=rows)
 

@@ -15,7 +15,7 @@ from torchgames.games.routing.roads import Roads
 REMEMBERED_CELLS = 20_000_000
 BALANCED = 1e-4  # the imbalance at a node, relative to the largest flow, that rounding explains
 STIFFNESS = 100.0  # missing a count by 1% costs as much as an average link
-RECONCILING_ROUNDS = 20
+RECONCILING_ROUNDS = 12
 
 
 class Traffic:
