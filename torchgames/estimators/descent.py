@@ -75,7 +75,7 @@ def descend(
         with torch.enable_grad():  # through a scalar, as `grad_outputs` would import sympy
             gradients = (subgradient,) if plain else torch.autograd.grad((coefficients * subgradient).sum(), parameters)
         require_finite(gradients)
-        if step == 1 and model.signed.numel():
+        if model.signed.numel():
             gradients = (*gradients[:-1], _without_rounding(gradients[-1]))
         for (weights, state), gradient in zip(moving, gradients, strict=True):
             mirror.step(weights, gradient, state, settings.lr or 1.0, adaptive=settings.lr is None)
@@ -89,7 +89,7 @@ def descend(
 def _without_rounding(signed: Tensor) -> Tensor:
     """Calibration can start a coefficient at its optimum, and an adaptive step would magnify the rounding there."""
     size = signed.abs()
-    return signed * (size > torch.finfo(size.dtype).eps ** 0.5 * size.amax((-2, -1), keepdim=True))
+    return signed * (size > torch.finfo(size.dtype).eps ** 0.75 * size.amax((-2, -1), keepdim=True))
 
 
 def _subgradients(model: InverseGame, batch: Batch, settings: Descent) -> Iterator[Callable[[Tensor], Tensor]]:

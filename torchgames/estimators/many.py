@@ -7,7 +7,8 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -27,6 +28,11 @@ from torchgames.solvers.jacobian import sum_by
 
 BYTES_AT_ONCE = 2**20  # of actions: enough to hide the cost of each call, and little enough to stay in cache
 MAX_MAP_ENTRIES = 2**22
+
+
+class _Problem(NamedTuple):
+    model: InverseGame
+    batch: Batch
 
 
 def fit_many(
@@ -68,9 +74,9 @@ def fit_many(
                     continue
                 own, batch = prepare(data, game, calibrate=normalisation != "simplex")
                 choose_method(own, method)
-                problems.append((InverseGame(own, normalisation, total=mass), batch))
-        for models, batches in _groups(problems, dtype):
-            _descend_together(models, batches, descent, dtype)
+                problems.append(_Problem(InverseGame(own, normalisation, total=mass), batch))
+        for group in _groups(problems, dtype):
+            _descend_together(group, descent, dtype)
         with torch.no_grad():
             concluded = [_conclude(model, batch, "sub", Shard()) for model, batch in problems]
     notices = [(str(warning.message), warning.category) for warning in caught]
@@ -107,35 +113,56 @@ def bootstrap(
     return fit_many([Observations(*batch.take(index)) for index in drawn], game, **options)
 
 
-def _groups(
-    problems: Sequence[tuple[InverseGame, Batch]], dtype: torch.dtype
-) -> Iterator[tuple[list[InverseGame], list[Batch]]]:
-    """Even chunks of the problems that can share tensors."""
-    alike: dict[Hashable, list[tuple[InverseGame, Batch]]] = defaultdict(list)
-    for model, batch in problems:
+def _groups(problems: Sequence[_Problem], dtype: torch.dtype) -> Iterator[list[_Problem]]:
+    """Even chunks of the problems that can share tensors, and the first one's game."""
+    alike: dict[Hashable, list[_Problem]] = defaultdict(list)
+    for problem in problems:
+        model, batch = problem
         layout = str(model.game.action_labels), *(block.name for block in model.game.blocks)
         shapes = frozenset((name, values.shape) for name, values in batch.context.items())
-        alike[layout, shapes, batch.action.shape, model.curvature.shape].append((model, batch))
+        alike[layout, shapes, batch.action.shape, model.curvature.shape].append(problem)
     for members in alike.values():
         model, batch = members[0]
         room = BYTES_AT_ONCE // (batch.action.numel() * dtype.itemsize)
         if model.normalisation != "simplex":
             room = min(room, MAX_MAP_ENTRIES // (len(model.base) * len(model.theta)))
         count = -(-len(members) // max(room, 1))
-        for first in range(count):
-            yield [model for model, _ in members[first::count]], [batch for _, batch in members[first::count]]
+        for first, *others in (members[start::count] for start in range(count)):
+            fitting = [_translates(other, first.model.game) for other in others]
+            yield [first, *compress(others, fitting)]
+            yield from ([other] for other, fits in zip(others, fitting, strict=True) if not fits)
 
 
-def _descend_together(models: list[InverseGame], batches: list[Batch], descent: Descent, dtype: torch.dtype) -> None:
-    if len(models) == 1:
-        descend(models[0], batches[0], descent)
+@torch.no_grad()
+def _translates(problem: _Problem, game: Game) -> bool:
+    """Whether `game` has the problem's own utilities, once coefficients are translated. Calibration may change more."""
+    own, (context, action, _) = problem.model.game, problem.batch
+    if own is game:
+        return True
+    shock = torch.rand(len(own.centre), generator=torch.Generator().manual_seed(0), dtype=own.centre.dtype)
+    coefficients = own.centre + shock.to(own.centre) * own.spread.where(~own.positive, own.centre)
+    action = action.where(~action.isnan(), own.action_scale)
+    expected = own.pseudo_gradient(coefficients, action, context)
+    found = game.pseudo_gradient(_translated(coefficients, own, game), action, context)
+    return bool(((found - expected).abs() <= 1e-9 * expected.abs().amax(0)).all())
+
+
+def _translated(coefficients: Tensor, source: Game, target: Game) -> Tensor:
+    """The same utilities, from one calibration's centring to another's."""
+    return coefficients + (source.reported(coefficients) - target.reported(coefficients))
+
+
+def _descend_together(group: Sequence[_Problem], descent: Descent, dtype: torch.dtype) -> None:
+    if len(group) == 1:
+        descend(*group[0], descent)
         return
+    models = [problem.model for problem in group]
     game, plain = models[0].game, models[0].normalisation == "simplex"
     game = game if dtype == game.centre.dtype else copy.deepcopy(game)  # `to` would change the user's own
     stack = InverseGame(game, "simplex", copies=len(models)) if plain else _Stack(game, models)
     stack.curvature = nn.Parameter(torch.stack([model.curvature.detach() for model in models]))
     stack.signed = nn.Parameter(torch.stack([model.signed.detach() for model in models]))
-    descend(stack.to(dtype), Batch.combine([batch._replace(outcomes={}) for batch in batches], torch.stack), descent)
+    descend(stack.to(dtype), Batch.combine([batch._replace(outcomes={}) for _, batch in group], torch.stack), descent)
     for model, curvature, signed in zip(models, stack.curvature.detach(), stack.signed.detach(), strict=True):
         model.curvature.detach().copy_(curvature)
         model.signed.detach().copy_(signed)
@@ -155,8 +182,7 @@ class _Stack(InverseGame):
             probe = InverseGame(model.game, copies=count + 1)
             probe.curvature.copy_(model.curvature + corners[:, :curved])
             probe.signed.copy_(model.signed + corners[:, curved:].view_as(probe.signed))
-            own = probe.coefficients()
-            images.append(own + (model.game.reported(own) - game.reported(own)))
+            images.append(_translated(probe.coefficients(), model.game, game))
         stacked = torch.stack(images)
         self.base = stacked[:, 0].clone()
         self.origin = torch.stack([torch.cat([model.curvature, model.signed.flatten()]) for model in models])
