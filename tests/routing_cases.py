@@ -8,7 +8,7 @@ from torchgames.games.routing.game import Routing
 
 
 def small_routing():
-    """A one-way network of five nodes: (game, true coefficients, sampler). `sampler(periods, seed=0)` gives contexts."""
+    """A one-way network of five nodes, its true coefficients, and a function from (periods, seed) to contexts."""
     links = {
         "from": [1, 1, 2, 2, 3, 3, 4, 1],
         "to": [2, 3, 3, 4, 4, 5, 5, 4],

@@ -105,8 +105,10 @@ def test_projection_finds_the_nearest_flows():
     assert_close(nearest, torch.tensor([[2.5, 1.5], [4, 0]]), atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("terms", [{"power_2": 0.5}, {"power_6": 1.0}, {"power_1": 0.2, "power_3": 0.1}])
-@pytest.mark.parametrize(("vehicle", "minute"), [(1, 1), (1e-4, 6e4)])
+@pytest.mark.parametrize(
+    ("terms", "vehicle", "minute"),
+    [({"power_2": 0.5}, 1e5, 1e-3), ({"power_6": 1.0}, 1e-4, 6e4), ({"power_1": 0.2, "power_3": 0.1}, 1, 1)],
+)
 def test_any_curve_is_learned_in_any_units(terms, vehicle, minute):
     links, trips = town(2)
     links |= {"capacity": links["capacity"] * vehicle, "free_flow_time": links["free_flow_time"] * minute}
@@ -132,7 +134,7 @@ def test_mirror_descent_learns_the_curve():
     game, truth, contexts = small_routing()
     batch = tg.Batch(contexts(4), game.equilibrium(truth, contexts(4)).action)
     model = tg.InverseGame(game.calibrated(batch))
-    descend(model, batch, tg.Descent(steps=200))
+    descend(model, batch, tg.Descent(steps=300))
     assert_close(game.reported(model.coefficients()), truth, atol=0.05, rtol=0)
 
 

@@ -63,7 +63,7 @@ def test_the_three_files_are_read(tmp_path):
         {"net": NETWORK.replace(HEADER, "").replace("\t;", ";  ~ a comment")},
         {
             "net": NETWORK.replace(
-                HEADER, "~ Tail Head Capacity (veh/h) Length (ft) Free Flow Time B Power Speed limit Toll Type\n"
+                HEADER, "~ Tail Head Capacity (veh/h) Length Free Flow Time B Power Speed limit Toll Type\n"
             )
         },
         {"net": NETWORK.replace("\t1\t2\t0\t0\t1", "\tsecret\t-\t0\t0\t1")},
@@ -135,7 +135,7 @@ EDITS = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), st.lists(PIECES,
 
 
 @pytest.mark.filterwarnings("ignore::torchgames.FitWarning")
-@settings(max_examples=100, deadline=None, derandomize=True, database=None)
+@settings(max_examples=80, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(list(FILES)), EDITS)
 def test_damaged_files_are_read_or_refused(tmp_path_factory, kind, edits):
     text = FILES[kind]

@@ -56,6 +56,7 @@ class Routing(Game):
 
     action_name = "flow"
     methods: tuple[str, ...] = ("likelihood", "vi", "sub")
+    sparse = True
     fixed: Tensor
     time: Tensor
     per_capacity: Tensor
@@ -117,9 +118,9 @@ class Routing(Game):
         )
 
     @staticmethod
-    def read_flows(*files: File, format: TableFormat = TableFormat()) -> Table:
+    def read_flows(*files: File, format: TableFormat | None = None) -> Table:
         """TNTP flow files and ordinary tables as one table. A file without periods is one, named after the file."""
-        return reading.read_flows(files, format)
+        return reading.read_flows(files, format or TableFormat())
 
     def changed(
         self, *, trips: File | ArrayLike | None = None, demand_scale: float = 1.0, close: Sequence[tuple[int, int]] = ()
@@ -165,7 +166,7 @@ class Routing(Game):
         return self.linear_response(coefficients, action, context)
 
     def equilibrium(self, coefficients: Tensor, context: Context) -> Equilibrium:
-        """The Wardrop equilibrium. Its residual is the relative gap: the share of all costs that rerouting would save."""
+        """The Wardrop equilibrium. Its residual is the relative gap: the share of costs that rerouting saves."""
         flows, solve, links = self.feasible_set(context), self.traffic.equilibrium, len(self.owner)
         solved = per_period(
             lambda *period: np.append(*solve(*period)[:2]), (links + 1,), coefficients, flows.demand, flows.closed
@@ -184,7 +185,7 @@ class Routing(Game):
         return DenseJacobian(self._response(coefficients, context))
 
     def complete(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
-        """Noisy counts carry no demand exactly, and their gap may be negative. These flows are close to them, and do."""
+        """Flows close to the counts that carry the demand exactly. The gap of noisy counts could be negative."""
         flows = self.feasible_set(context)
         periods = coefficients if action.isnan().any() else torch.zeros_like(self.centre), action
         return per_period(self.traffic.reconcile, action.shape[-1:], *periods, flows.demand, flows.closed)
@@ -215,7 +216,7 @@ class Routing(Game):
         return game
 
     def _methods_for(self, batch: Batch) -> tuple[str, ...]:
-        """Flows that are conserved at every node were computed, not counted. For them "vi" is exact, and comes first."""
+        """Flows that are conserved at every node were computed, not counted. For them "vi" is exact, and first."""
         flows = self.feasible_set(batch.context)
         exact = per_period(self.traffic.conserves, (), batch.action, flows.demand, flows.closed).all()
         return ("vi", "likelihood", "sub") if exact else Routing.methods

@@ -109,7 +109,7 @@ class Roads:
         return bool(sparse.triu(counts.maximum(counts.T), 1).sum() > self.vertices - parts)
 
     def _trace(self, trees: Trees, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Walk all routes back from their destinations at once. Returns the position in `pairs` and link of each step."""
+        """Walk all routes back from their ends at once. Returns each step's position in `pairs`, and its link."""
         self.require_reachable(trees, pairs)
         row, tree, vertex = np.arange(len(pairs)), self.tree[pairs], self.sink[pairs]
         rows, arcs = [row[:0]], [vertex[:0]]

@@ -68,7 +68,7 @@ def read_network(path: File, encoding: str | None = None) -> Network:
     if (stated := file.tag("NUMBER OF LINKS")) not in (None, len(links.lines)):
         raise file.error(
             file.tags["NUMBER OF LINKS"][0],
-            f"it states {stated:.0f} links, but the file has {len(links.lines)}. Restore the file, or correct the number",
+            f"it states {stated:.0f} links, but the file has {len(links.lines)}. Restore it, or correct the number",
         )
     first_thru_node = min(int(file.tag("FIRST THRU NODE") or 0), MAX_NODE)
     return Network(links, first_thru_node, file.tag("DISTANCE FACTOR"), file.tag("TOLL FACTOR"))
@@ -197,10 +197,8 @@ class _Text:
 
     def _cells(self, row: str) -> list[str]:
         """A row's values. Two tabs enclose an empty one only if that makes the row as wide as the header."""
-        cells = row.split("\t")
-        if len(cells) == len(self.header) >= len(words := row.replace(":", " ").split()) and ":" not in row:
-            return words if len(words) == len(cells) else [cell.strip() for cell in cells]
-        return row.replace(":", " ").split()
+        words, cells = row.replace(":", " ").split(), [cell.strip() for cell in row.split("\t")]
+        return cells if len(words) < len(cells) == len(self.header) and ":" not in row else words
 
 
 def _read(path: Path, limit: int) -> bytes:
