@@ -87,7 +87,7 @@ def certify(model: InverseGame, batch: Batch) -> Certificate:
             obstacle = "the game is not strongly monotone, so it may have several equilibria"
         elif not least > zero:
             obstacle = "the players' effects on each other outweigh their own curvature"
-        elif not (obstacle := _constraint_obstacle(game, batch)):
+        elif not (obstacle := _constraint_obstacle(game, coefficients, batch)):
             loss = float(deviation_gains(game, coefficients, batch.action, batch.context).sum(-1).mean().clamp(min=0))
             statement = (
                 f"The SUB loss certifies that, on {scope}, the root mean squared distance from the observed play to "
@@ -167,12 +167,15 @@ class Curvature:
         return torch.rand(shape, generator=self.random, dtype=self.action.dtype).to(self.action.device)
 
 
-def _constraint_obstacle(game: Game, batch: Batch) -> str:
+def _constraint_obstacle(game: Game, coefficients: Tensor, batch: Batch) -> str:
     """The proof needs feasible play, from which each player can move to their part of the equilibrium alone."""
     action, feasible = batch.action, game.feasible_set(batch.context)
-    slack = SLACK * action.nan_to_num().abs().amax(0)
+    slack = SLACK * (action.nan_to_num().abs().amax(0) + action.nan_to_num().abs().mean())
     outside = ((action < feasible.lower - slack) | (action > feasible.upper + slack)).any()
-    if isinstance(feasible, Polyhedron) and feasible.matrix is not None and feasible.limit is not None:
+    if not isinstance(feasible, Polyhedron):
+        if len(game.players) > 1 and type(game).deviation_set is not Game.deviation_set:
+            return "the constraints are not linear, so it cannot be told whether players share any"
+    elif feasible.matrix is not None and feasible.limit is not None:
         touches = (feasible.matrix != 0).reshape(-1, *feasible.matrix.shape[-2:]).any(0)
         shared = game.owner.where(touches, -1).amax(-1) > game.owner.where(touches, len(game.players)).amin(-1)
         if (shared & feasible.limit.isfinite()).any():
@@ -180,7 +183,8 @@ def _constraint_obstacle(game: Game, batch: Batch) -> str:
         excess = times(feasible.matrix, action) - feasible.limit
         excess = torch.where(torch.as_tensor(feasible.equal), excess.abs(), excess)
         outside |= (excess > times(feasible.matrix.abs(), slack.expand_as(action))).any()
-    return "some of the observed play is not feasible" if outside else ""
+    moved = (game.complete(coefficients, action, batch.context) - action).abs() > slack
+    return "some of the observed play is not feasible" if outside or moved.any() else ""
 
 
 def _nothing(reason: str) -> str:

@@ -75,8 +75,8 @@ def measure(job: Job) -> pd.DataFrame:
 def _scores(
     settings: run.Settings, game: tg.Game, found: Tensor, truth: Tensor, train: tg.Batch, test: tg.Batch
 ) -> dict[str, Any]:
-    """The scores [games] of coefficients [games, coefficients], once they are scaled to the truth's sum."""
-    found = found * (truth.sum(-1) / found.sum(-1))[:, None]
+    """The scores [games] of coefficients [games, coefficients], once their magnitudes have the truth's sum."""
+    found = found * (truth.sum(-1) / found.abs().sum(-1))[:, None]
     model, recipe = tg.InverseGame(game, "simplex", start=found, copies=len(found)), settings.normalisation == "simplex"
     predicted = projected_gradient(game, found, test.context) if recipe else model(test.context)
     constants = Curvature(game, found, test.take((slice(None), 0))).constants()

@@ -52,7 +52,7 @@ def noise(bands: pd.DataFrame) -> Figure:
     figure, panels = _panels(3)
     titles = {
         "prediction_error": ("(a) Prediction error", ERROR),
-        "parameter_error": ("(b) Parameter error", "distance between the θ / ‖θ‖"),
+        "parameter_error": ("(b) Parameter error", "distance to the true θ, both of length 1"),
         "calibration": ("(c) Calibration constant", "λ_min(M); for VI, μ"),
     }
     for axes, (measure, (title, label)) in zip(panels, titles.items(), strict=True):
@@ -70,7 +70,7 @@ def samples(bands: pd.DataFrame) -> Figure:
         _curves(axes, rows[rows["noise"] == level], "prediction_error", lambda table: table["samples"])
         _points(axes, paper[paper["noise"] == level], "prediction_error", lambda table: table["samples"])
         axes.set(title=f"({letter}) Noise η = {level:g}", xlabel="training periods", xticks=plan.SAMPLES)
-        axes.set(ylabel=ERROR, yscale="log")
+        axes.set(ylabel=ERROR, yscale="linear" if level else "log")
     return _with_legend(figure)
 
 
