@@ -117,6 +117,7 @@ def test_tax_is_passed_through_as_in_the_textbook():
     assert change[["quantity", "price", "tax_revenue"]].to_list() == pytest.approx([-3, 6, 8 * 33])
     assert change["total_surplus"] == pytest.approx(-3 * (24 + 30) / 2)  # the lost units' price less their cost
     assert answer.by_row["predicted_profit"].to_list() == pytest.approx([2 * 11**2] * 3)
+    assert answer.by_row["change_tax_revenue"].to_list() == pytest.approx([8 * 11] * 3)
 
 
 def test_tax_column_acts_as_each_firms_cost():

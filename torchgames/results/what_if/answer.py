@@ -45,9 +45,9 @@ def answer(fit: Fit, scenario: Scenario, level: float | None) -> Counterfactual:
             by_row[column] = _offered(values, *worlds)
     if fit.in_money:
         earlier, later = _outcomes(before, old.action), _outcomes(after, new.action)
-        for name, values in earlier.items():
-            by_row |= {f"predicted_{name}": later[name], f"baseline_{name}": values}
-            by_row[f"change_{name}"] = _change(values, later[name])
+        for name, values in later.items():
+            first = earlier.get(name, torch.zeros_like(values))  # the baseline has no tax revenue
+            by_row |= {f"predicted_{name}": values, f"baseline_{name}": first, f"change_{name}": _change(first, values)}
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=4)
     tables = [ledger.table(name, summed) for name in ("market", "firm", "total")]
