@@ -101,7 +101,7 @@ def default_errors(simulators, data, tests):
 def coverage(seeds, noise):
     """How often 90% intervals hold the true equilibrium, where it is off its bounds."""
     hits = []
-    for simulator, seen, test in zip(*draw("paper", 200, noise, seeds), strict=True):
+    for seen, test in zip(*draw("paper", 200, noise, seeds)[1:], strict=True):
         table = tg.fit(seen, tg.Cournot(PAPER_LINKS)).predict(tg.Observations(*test.take(slice(10))), interval=0.9)
         truth, capacity = test.action[:10].flatten().numpy(), test.context["capacity"][:10].flatten().numpy()
         hits += list(((table["low"] <= truth) & (truth <= table["high"]))[(truth > 0) & (truth < capacity)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -106,3 +106,12 @@ class InverseGame(nn.Module):
     def forward(self, context: Context) -> Tensor:
         """The equilibrium, [..., actions], differentiable in θ."""
         return self.game.equilibrium(*self.resolve(context)).action
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Calibration decides how many coefficients are learned, and it arrives with the state."""
+        for name in ("curvature", "learned", "origin", "gain"):
+            if prefix + name in state:
+                own = getattr(self, name)
+                if (size := state[prefix + name].shape[-1]) != own.shape[-1]:
+                    own.data = own.new_zeros(*own.shape[:-1], size)
+        super()._load_from_state_dict(state, prefix, *rest)

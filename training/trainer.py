@@ -25,7 +25,7 @@ from training.processes import process_group
 from training.run import Settings
 from training.summary import summarise
 
-SIMULATED_BATCH = 32
+SIMULATED_BATCH, SIMULATED_STEPS = 32, 300
 DEVIATIONS_KEPT = 100_000
 
 
@@ -81,8 +81,9 @@ def _fit(
         from training.neural import fit_table
 
         return fit_table(settings, problem.game, data, distributed, hook)
-    batch_size = settings.batch_size or (SIMULATED_BATCH if problem.simulator else None)
-    total = settings.total
+    steps, batch_size, total = settings.steps, settings.batch_size, settings.total
+    if problem.simulator:
+        steps, batch_size = steps or SIMULATED_STEPS, batch_size or SIMULATED_BATCH
     if total == "truth":
         assert problem.simulator is not None
         total = float(problem.simulator.coefficients.sum())
@@ -91,7 +92,7 @@ def _fit(
         problem.game,
         method=settings.method,
         restrictions=[restriction(rule) for rule in settings.restrict],
-        descent=tg.Descent(settings.steps, settings.mirror, settings.lr, settings.average, batch_size, settings.seed),
+        descent=tg.Descent(steps, settings.mirror, settings.lr, settings.average, batch_size, settings.seed),
         normalisation=settings.normalisation,
         total=total,
         ridge=settings.ridge,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgames.estimators.likelihood.noise import Misfit
+from torchgames.estimators.likelihood.noise import PERIOD_PRIOR, Misfit
 from torchgames.estimators.likelihood.prior import Point, Prior
 from torchgames.estimators.likelihood.refine import Refinement
 from torchgames.estimators.likelihood.system import NormalEquations
@@ -23,6 +23,8 @@ DRAWS = 256
 CLUSTERS = 128
 MODEL_WORTH = 10  # clusters' worth of variance that the noise model adds, as residuals say little when periods are few
 PRIOR_LED = 1.5  # a coefficient is not identified if the prior moves it this many times as far as the data's noise
+MOST_LOST = 0.5
+MORE_DATA = 1e4
 MATERIAL = 0.02  # the share of its spread by which the prior must move a coefficient to matter
 KNOWN_SCALE = 0.25  # the largest standard error of the log scale at which coefficients count as in the user's units
 
@@ -62,19 +64,26 @@ def assess(game: Game, prior: Prior, point: Point, gram: Tensor, rows: Tensor) -
     sizes = [len(rows), len(point.shared), len(coefficients)]
     by_row, by_shared, by_coefficient = _shocks(sum(sizes)).to(rows).split(sizes, 1)
     force = by_coefficient * pull.precision.sqrt()
-    from_prior = system.solve(Point(force * pull.own, force @ pull.shared + by_shared * prior.shared_precision.sqrt()))
-    from_data = system.solve(Point(rows, rows.new_zeros(len(rows), len(point.shared))))
+    noise = Point(force * pull.own, force @ pull.shared + by_shared * prior.shared_precision.sqrt())
+    doubt = system.solve(noise).coefficients
+    influence = system.solve(Point(rows, rows.new_zeros(len(rows), len(point.shared)))).coefficients
+    # A period loses weight as its residuals grow, which takes 2 RᵀR / (prior + responses) off the information.
+    lost, directions = torch.linalg.eigh(influence @ rows.T * (2 / (PERIOD_PRIOR + len(game.owner))))
+    data = by_row @ (directions / (1 - lost.clamp(0, MOST_LOST))) @ directions.T @ influence
+    # What would still be in doubt with far more of the same data is left open by the game's structure.
+    lasting = NormalEquations(MORE_DATA * gram, prior, pull).solve(Point(*(part[:32] for part in noise))).coefficients
 
     # Only ratios mean anything where nothing sets the scale, so errors that merely rescale are taken out.
     curvature = prior.positive / prior.centre.where(prior.positive, 1.0)
     gauge = curvature / (curvature @ coefficients)
-    data, doubt = by_row @ from_data.coefficients, from_prior.coefficients
     scale_known = prior.scale_source != "none" and float((doubt @ gauge).square().mean().sqrt()) < KNOWN_SCALE
     if prior.scale_source == "none":
-        data, doubt = (errors - (errors @ gauge)[:, None] * coefficients * prior.free for errors in (data, doubt))
-    by_data, by_prior = (game.reported(errors).square().mean(0).sqrt() for errors in (data, doubt))
-    spread = prior.spread * torch.where(prior.positive, coefficients, prior.signed_unit(point))
-    return Trust(Uncertainty(data + doubt), by_prior <= (PRIOR_LED * by_data).maximum(MATERIAL * spread), scale_known)
+        rescaling = coefficients * prior.free
+        data, doubt, lasting = (errors - (errors @ gauge)[:, None] * rescaling for errors in (data, doubt, lasting))
+    by_data, by_prior, by_structure = (game.reported(x).square().mean(0).sqrt() for x in (data, doubt, lasting))
+    material = MATERIAL * prior.spread * torch.where(prior.positive, coefficients, prior.signed_unit(point))
+    identified = (by_prior <= material.maximum(PRIOR_LED * by_data)) & (by_structure <= material.maximum(by_prior / 10))
+    return Trust(Uncertainty(data + doubt), identified, scale_known)
 
 
 def _shocks(count: int) -> Tensor:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 SPREAD = 0.3  # like firms and like markets are taken to differ by this much, until the data say otherwise
 SLOPE_SHARE = 1 / 3  # of the markup; it splits a firm's own curvature, 2 slope + quadratic cost, in half
 ALIKE = math.log(2)  # sizes within this factor of the median count as the same
+NUDGE = 1e-3  # off the exact optimum, where the gradient would be rounding, which an adaptive step magnifies
 STEADY = 0.1  # a link that holds steady counts as if it varied by this share of its size
 RESPONSIVE = 0.25  # the share of periods off its bounds that a link needs, relative to the most responsive one
 
@@ -51,7 +52,7 @@ def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, T
     stiffness = slope + quadratic_cost[game.owner]
     depression = SLOPE_SHARE * money / market_size * _mean(supply, active)
     markup = game.per_market(stiffness * mean) / game.market.bincount()
-    centre = {"intercept": price + depression, "slope": slope, "cost": (price - markup)[market]}
+    centre = {"intercept": price + depression + NUDGE * money, "slope": slope, "cost": (price - markup)[market]}
     spread = {"intercept": SPREAD * (money + depression), "slope": market_doubt[market], "cost": SPREAD * money[market]}
     centre["quadratic_cost"], spread["quadratic_cost"] = quadratic_cost, firm_doubt
 
