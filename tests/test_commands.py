@@ -51,7 +51,7 @@ def test_without_arguments_it_learns_the_papers_game(tmp_path, capsys):
     for name in ("loss/sub", "loss/vi", "error/held_out"):
         curve = events.Scalars(name)
         assert curve[-1].value < curve[0].value / 2
-    assert {"theta/slope", "certificate/mu"} <= set(events.Tags()["scalars"])
+    assert {"theta/slope", "certificate/monotonicity"} <= set(events.Tags()["scalars"])
     assert json.loads((folder / "metrics.json").read_text())["distance_to_truth"] < 0.04
     assert "a line per link" in capsys.readouterr().out
 
@@ -102,7 +102,8 @@ def test_mapped_headers_are_remembered_and_others_listed_once(capsys):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_is_read_as_people_write_it_and_flags_override_it(tmp_path, encoding):
-    text = "data: sales.csv\r\nlr: 1e-3\r\nsteps: 9\r\nbatch-size:\t4\r\nrestrict:\r\n- {parameter: cost, firm: 007, value: 0}\r\n"
+    text = "data: sales.csv\r\nlr: 1e-3\r\nsteps: 9\r\nbatch-size:\t4\r\n"
+    text += "restrict:\r\n- {parameter: cost, firm: 007, value: 0}\r\n"
     (tmp_path / "my.yaml").write_bytes(text.encode(encoding))
     assert main(["train", "--config", "my.yaml", "--steps", "5", "--out", "run"]) == 0
     saved = yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())

@@ -32,4 +32,5 @@ from .model import InverseGame as InverseGame
 from .neural import NeuralGame as NeuralGame
 from .results.certificate import certify as certify
 from .results.fit import Fit as Fit
+from .results.what_if.counterfactual import Counterfactual as Counterfactual
 from .solvers.feasible import Polyhedron as Polyhedron

@@ -37,7 +37,7 @@ def load_problem(settings: Settings) -> Problem:
     return Problem(game, observations)
 
 
-def list_ignored(table: Table, neural: bool = False) -> None:
+def list_ignored(table: Table) -> None:
     """Name, once, the columns that nothing has read."""
     if ignored := [column for column in table.columns if column not in table.used]:
         warnings.warn(f"{table.name}: ignored the columns {', '.join(ignored)}.", tg.FitWarning, stacklevel=2)

@@ -31,7 +31,7 @@ class Monitor:
 
     def __call__(self, stage: str, model: tg.InverseGame) -> None:
         self.step += 1
-        self.bar.set_description(stage, refresh=False)
+        self.bar.set_description_str(stage, refresh=False)
         self.bar.update()
         if self.step >= self.next_log or (stage == "likelihood" and self.next_log < math.inf):
             self.next_log = LOG_GROWTH * self.step

@@ -13,6 +13,7 @@ import torchgames as tg
 from torchgames.data.table import Table
 from torchgames.data.writing import write_table
 from torchgames.results import checkpoint, storage
+from torchgames.results.prediction import unobserved
 from training import what_if
 from training.inputs import import_game, list_ignored
 from training.predict import Settings
@@ -25,7 +26,7 @@ def predict(settings: Settings) -> None:
     inputs = [*settings.data, settings.baseline, settings.trips, settings.run, settings.run / checkpoint.FILE_NAME]
     if settings.out.is_file() and any(path and path.exists() and settings.out.samefile(path) for path in inputs):
         raise tg.InputError(f"--out would overwrite the input {settings.out}; choose another name")
-    if "Routing" in {kind.__name__ for kind in type(fit.game).__mro__}:
+    if isinstance(fit.game, tg.Routing):
         fit, table, baseline = _traffic(settings, fit)
     elif settings.trips or settings.demand_scale or settings.close:
         raise tg.InputError("--trips, --demand-scale and --close are for a routing run")
@@ -36,7 +37,7 @@ def predict(settings: Settings) -> None:
         baseline = _read(settings.baseline, settings.table_format(), layout, fit.game) if settings.baseline else None
     answer = what_if.ask(settings, fit, table, baseline)
     predictions = answer.by_row if answer else fit.predict(table, settings.interval)
-    list_ignored(table.without(fit.game.action_name, "price"), neural=type(fit.model) is not tg.InverseGame)
+    list_ignored(unobserved(fit.game, table))
     write_table(predictions, settings.out)
     print(f"Wrote {len(predictions):,} rows to {settings.out}", file=sys.stderr)
     if answer:

@@ -239,7 +239,7 @@ class Game(nn.Module, ABC):
         return coefficients
 
     def reported(self, coefficients: Tensor) -> Tensor:
-        """The coefficients as users read them: a linear map that undoes any centring by `calibrated`."""
+        """The coefficients as users read them: without any centring by `calibrated`."""
         return coefficients
 
     def unidentified_reasons(self, batch: Batch) -> list[str]:

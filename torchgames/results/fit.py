@@ -8,7 +8,7 @@ from os import PathLike
 from typing import Any
 
 import pandas as pd
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgames.data.batch import Observations
 from torchgames.data.table import Source
@@ -97,10 +97,10 @@ class Fit:
         checkpoint.write(path, {"fit": storage.pack(self)})
 
     @classmethod
-    def load(cls, path: str | PathLike[str], game: Game | None = None) -> Fit:
-        """Open a checkpoint or a run folder. No code in it is run, so a game of your own must be passed again."""
+    def load(cls, path: str | PathLike[str], game: Game | None = None, network: nn.Module | None = None) -> Fit:
+        """Open a checkpoint or a run folder. No code in it is run, so pass your own game or network again."""
         with checkpoint.opened(path) as contents:
-            return cls(**storage.unpack(contents["fit"], game))
+            return cls(**storage.unpack(contents["fit"], game, network))
 
     def __repr__(self) -> str:
         return tables.summary(self)

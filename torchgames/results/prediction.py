@@ -14,7 +14,7 @@ from torchgames.data.batch import Context, Observations
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
-from torchgames.results.uncertainty import Uncertainty
+from torchgames.results.uncertainty import Uncertainty, ends
 
 if TYPE_CHECKING:
     from torchgames.results.fit import Fit
@@ -35,7 +35,7 @@ class Rows(NamedTuple):
         game = fit.game
         if not isinstance(data, Observations):
             table = read_table(data, action=game.action_name)
-            observations = fit.model.read(table.without(game.action_name, "price"))
+            observations = fit.model.read(unobserved(game, table))
             assert observations.rows is not None
             frame = data if isinstance(data, pd.DataFrame) and len(data) == len(table) else table.frame()
             return cls(frame, observations, observations.rows, table)
@@ -55,6 +55,11 @@ class Rows(NamedTuple):
                 warnings.warn(f"The table's own '{header}' is kept as '{renamed[header]}'.", FitWarning, stacklevel=4)
         added = {name: values.cpu()[*self.index].numpy() for name, values in columns.items()}
         return self.frame.rename(columns=renamed).assign(**added)
+
+
+def unobserved(game: Game, table: Table) -> Table:
+    """The table without what was observed, which a prediction does not depend on, and so need not be valid."""
+    return table.without(*{game.action_name, "price", "quantity"} - set(game.given))
 
 
 @torch.no_grad()
@@ -96,12 +101,10 @@ def _interval(
     game: Game, uncertainty: Uncertainty, coefficients: Tensor, context: Context, periods: int, level: float
 ) -> tuple[Tensor, Tensor]:
     def of(part: Context) -> Tensor:
-        ends = uncertainty.interval(
-            lambda draws: game.equilibrium(draws, part).action, coefficients, game.positive, level
-        )
+        sample = uncertainty.sample(lambda draws: game.equilibrium(draws, part).action, coefficients, game.positive)
         feasible = game.feasible_set(part)
-        return torch.stack(ends).clamp(feasible.lower, feasible.upper)
+        return ends(sample, level).clamp(feasible.lower, feasible.upper)
 
     groups = torch.arange(periods).split(max(CELLS_PER_INTERVAL // len(game.owner), 1))
-    ends = torch.cat([of({name: values[group] for name, values in context.items()}) for group in groups], 1)
-    return ends[0], ends[1]
+    low, high = torch.cat([of({name: values[group] for name, values in context.items()}) for group in groups], 1)
+    return low, high

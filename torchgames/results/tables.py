@@ -14,7 +14,7 @@ from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
 from torchgames.losses import suboptimality_loss
 from torchgames.neural import NeuralGame
-from torchgames.results.uncertainty import check_level
+from torchgames.results.uncertainty import check_level, standard_errors
 
 if TYPE_CHECKING:
     from torchgames.results.fit import Fit
@@ -38,7 +38,7 @@ def parameters(fit: Fit, level: float) -> pd.DataFrame:
     notes = np.array(fit.unidentified or [NOT_ASSESSED] * len(estimate), dtype=object)
     error = np.full_like(estimate, np.nan)
     if fit.uncertainty is not None:
-        error = game.reported(fit.uncertainty.errors).square().mean(0).sqrt().cpu().numpy()
+        error = standard_errors(game, fit.coefficients, fit.uncertainty.errors).cpu().numpy()
     moved = table["parameter"].isin(fit.model.moved_blocks if isinstance(fit.model, NeuralGame) else [])
     margin = NormalDist().inv_cdf((1 + level) / 2) * np.where(notes == "", error, np.nan)
     return table.assign(
@@ -47,7 +47,7 @@ def parameters(fit: Fit, level: float) -> pd.DataFrame:
         low=np.maximum(estimate - margin, np.where(game.positive.cpu(), 0, -np.inf)),
         high=estimate + margin,
         identified=pd.Series(notes == "", dtype="boolean").mask(notes == NOT_ASSESSED),
-        note=np.select([error == 0, moved], ["Fixed by a restriction.", MOVED], notes),
+        note=np.select([error == 0, moved], ["Fixed, not estimated.", MOVED], notes),
     )
 
 

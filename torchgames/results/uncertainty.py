@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgames.errors import InputError
+from torchgames.games.base import Game
 
 CELLS_AT_ONCE = 2_000_000
 LARGEST_FALL = 0.7  # of a positive coefficient, within one draw
@@ -33,14 +34,19 @@ class Uncertainty:
         values = torch.cat([function(part) for part in points.split(max(CELLS_AT_ONCE // centre.numel(), 1))])
         return values.sub_(centre).div_(reach.view(-1, *[1] * (centre.ndim - 1))).add_(centre)
 
-    def interval(
-        self, function: Callable[[Tensor], Tensor], coefficients: Tensor, positive: Tensor, level: float
-    ) -> tuple[Tensor, Tensor]:
-        """The central range that holds a share `level` of `sample`."""
-        check_level(level)
-        values = self.sample(function, coefficients, positive)
-        rank = max(round((len(values) + 1) * (1 - level) / 2), 1)
-        return values.kthvalue(rank, 0).values, values.kthvalue(len(values) + 1 - rank, 0).values
+
+def ends(sample: Tensor, level: float) -> Tensor:
+    """The central range that holds a share `level` of the draws [draws, ...], as [2, ...]."""
+    check_level(level)
+    rank = max(round((len(sample) + 1) * (1 - level) / 2), 1)
+    return torch.stack([sample.kthvalue(rank, 0).values, sample.kthvalue(len(sample) + 1 - rank, 0).values])
+
+
+def standard_errors(game: Game, coefficients: Tensor, errors: Tensor) -> Tensor:
+    """Of the coefficients as the game reports them, to first order, from draws [draws, coefficients]."""
+    step = 1e-4
+    change = game.reported(coefficients + step * errors) - game.reported(coefficients)
+    return change.square().mean(0).sqrt() / step
 
 
 def check_level(level: float) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgames.errors import FitWarning
 from torchgames.results.prediction import CELLS_PER_INTERVAL, doubts, required_uncertainty
-from torchgames.results.uncertainty import check_level
+from torchgames.results.uncertainty import check_level, ends
 from torchgames.results.what_if.caveats import caveats
 from torchgames.results.what_if.counterfactual import Counterfactual
 from torchgames.results.what_if.ledger import Entries, Ledger
@@ -37,8 +37,8 @@ def answer(fit: Fit, scenario: Scenario, level: float | None) -> Counterfactual:
         row_ends, summed_ends = _intervals(fit, scenario, ledger, sums[0], level)
         for column, low, high in (("predicted", "low", "high"), ("change", "change_low", "change_high")):
             by_row[low], by_row[high] = _around(by_row[column], row_ends[column])
-            ends = {key: _around(values, summed_ends[column][key]) for key, values in summed[column].items()}
-            summed[low], summed[high] = ({key: pair[side] for key, pair in ends.items()} for side in (0, 1))
+            pairs = {key: _around(values, summed_ends[column][key]) for key, values in summed[column].items()}
+            summed[low], summed[high] = ({key: pair[side] for key, pair in pairs.items()} for side in (0, 1))
     if fit.game.action_name == "price":
         for column, values in by_row.items():
             worlds = [before, after] if column.startswith("change") else [before if column == "baseline" else after]
@@ -93,7 +93,7 @@ def _intervals(
     for periods in torch.arange(scenario.after.periods).split(max(CELLS_PER_INTERVAL // len(game.owner), 1)):
         sample = uncertainty.sample(partial(play, periods), fit.coefficients, game.positive)
         cells = 2 * len(periods) * len(game.owner)
-        by_row.append(_ends(sample[:, :cells], level).unflatten(1, (2, len(periods), -1)))
+        by_row.append(ends(sample[:, :cells], level).unflatten(1, (2, len(periods), -1)))
         totals = totals + sample[:, cells:]
     was, now = (
         ledger.measures(world, dict(zip(layout, side.split(sizes, 1), strict=True)))
@@ -101,15 +101,9 @@ def _intervals(
     )
     (predicted, change), feasible = torch.cat(by_row, 2).unbind(1), game.feasible_set(scenario.after.context)
     return {"predicted": predicted.clamp(feasible.lower, feasible.upper), "change": change}, {
-        "predicted": {key: _ends(values, level) for key, values in now.items()},
-        "change": {key: _ends(_change(was[key], values), level) for key, values in now.items()},
+        "predicted": {key: ends(values, level) for key, values in now.items()},
+        "change": {key: ends(_change(was[key], values), level) for key, values in now.items()},
     }
-
-
-def _ends(sample: Tensor, level: float) -> Tensor:
-    """The central range of [draws, ...], as [2, ...]."""
-    rank = max(round((len(sample) + 1) * (1 - level) / 2), 1)
-    return torch.stack([sample.kthvalue(rank, 0).values, sample.kthvalue(len(sample) + 1 - rank, 0).values])
 
 
 def _around(estimate: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
