@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,7 +25,16 @@ SIMPLEX_LR = 0.1
 AVERAGING = 0.05  # the newest iterate's weight in the running average, which is what gets validated and kept
 CHECK_EVERY, PATIENCE = 25, 8  # steps between validations, and validations without progress that end a round
 PROGRESS = 2e-3  # of the validation loss
+GRACE = 100  # steps over which the penalty sets in, or it would silence a network that has yet to learn anything
 WEIGHT_DECAY = 5.0  # nats per squared weight, for a user's own network
+
+
+class Round(NamedTuple):
+    """A stretch of training: its most steps, and factors on the step sizes and on the network's penalty."""
+
+    steps: int
+    pace: float
+    shrinkage: float
 
 
 @dataclass
@@ -39,10 +49,9 @@ class JointDescent:
     shard: Shard
     steps: int = 0
 
-    def run(
-        self, model: NeuralGame, objective: Objective, steps: int, pace: float, on_step: Callable[[NeuralGame], None]
-    ) -> None:
-        """Take up to `steps` at `pace` times the step sizes. However it ends, `model` is left at its best so far."""
+    def run(self, model: NeuralGame, objective: Objective, plan: Round, on_step: Callable[[NeuralGame], None]) -> None:
+        """Train for one round. However it ends, `model` is left at its best so far."""
+        steps, pace, shrinkage = plan
         latest, average = copy.deepcopy(model).train(), copy.deepcopy(model).eval()
         optimizers = (
             torch.optim.Adam(latest.network.parameters(), pace * self.lr, betas=(0.9, 0.99), fused=True),
@@ -50,7 +59,7 @@ class JointDescent:
         )
         best, idle = self.validate(average, objective), 0
         for step in range(1, steps + 1):
-            self._set_gradients(latest, objective)
+            self._set_gradients(latest, objective, shrinkage * min(self.steps / GRACE, 1))
             for optimizer in optimizers:
                 optimizer.step()
             _follow(average, latest, max(AVERAGING, 1 / step))
@@ -104,12 +113,12 @@ class JointDescent:
         return total
 
     @torch.enable_grad()
-    def _set_gradients(self, model: NeuralGame, objective: Objective) -> None:
+    def _set_gradients(self, model: NeuralGame, objective: Objective, shrinkage: float) -> None:
         periods = len(self.training.action)
         drawn = torch.randperm(periods, generator=self.generator)[: self.batch_size]
         shard = self.shard.within(len(drawn))
         loss = objective(model, self.training.take(drawn[shard.rank :: shard.world])) / len(drawn)
-        loss = loss + _penalty(model.network) / (periods * shard.world)
+        loss = loss + shrinkage * _penalty(model.network) / (periods * shard.world)
         learned = [weights for weights in model.parameters() if weights.requires_grad]
         gradients = torch.autograd.grad(loss, learned, materialize_grads=True)
         total = shard.sum(torch.cat([gradient.flatten() for gradient in gradients]))

@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from itertools import accumulate
 
 import torch
 from torch import Tensor, nn
@@ -15,8 +16,8 @@ from torchgames.data.batch import Batch, Observations
 from torchgames.data.features import with_features
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
-from torchgames.estimators.fitting import StepHook, prepare
-from torchgames.estimators.joint_descent import JointDescent
+from torchgames.estimators.fitting import StepHook, fit, prepare
+from torchgames.estimators.joint_descent import JointDescent, Round
 from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
@@ -25,8 +26,9 @@ from torchgames.network import FeatureNetwork, members
 from torchgames.neural import NeuralGame, positions
 from torchgames.results.fit import Fit
 
-STEPS, LR = 2400, 0.01
-ROUNDS = ((1 / 16, 1.0), (3 / 8, 1.0), (3 / 4, 1.0), (1.0, 0.3))  # the share of the steps at which each ends; its pace
+# The penalty starts mild, or it would switch off features whose effect takes a while to find, as a product's does.
+ROUNDS = (Round(900, 1.0, 0.25), Round(900, 1.0, 1.0), Round(600, 0.3, 1.0))
+STEPS, LR = sum(plan.steps for plan in ROUNDS), 0.01
 FOLDS, RUNS = 6, 36  # every sixth run of periods validates; single periods would leak through their neighbours
 
 
@@ -54,59 +56,68 @@ def fit_neural(
         game: as for `fit`.
         blocks, entry: what the network gives, as for `NeuralGame`. By default the game's first signed block.
         network: a module of your own, of which a copy is trained. By default a perceptron with `hidden` widths.
-        method: "sub" keeps to the suboptimality loss. By default that only starts the predictability loss, where
-            the game has a likelihood.
+        method: "sub" trains on the suboptimality loss, which noise biases. By default, a game that has a likelihood
+            trains on the predictability loss.
         steps, batch_size, lr: the most steps in all, the periods in each, and Adam's step size.
         seed: for the first weights, the batches and any dropout. The global generator is left as it was.
-        distributed, on_step: as for `fit`. The stages are "sub" and "predictability".
+        distributed, on_step: as for `fit`. The stage is "sub" or "predictability".
     """
     if method not in (None, "sub"):
         raise InputError(f"a neural fit takes the method 'sub' or none, not '{method}'")
     if not hidden or not all(0 < value < math.inf for value in (*hidden, steps, batch_size, lr) if value is not None):
         raise InputError("steps, batch_size, lr and the widths in hidden must be positive, with at least one width")
-    if not isinstance(data, Observations):
-        table = read_table(data, action=game.action_name)
-        game = (
-            game.from_table(table, calibrate=False) if isinstance(game, type) and hasattr(game, "from_table") else game
-        )
-        data = with_features(game.read(table), table) if isinstance(game, Game) else table
-    game, batch = prepare(data, game)
+    game, batch, columns = _prepare(data, game)
+    source = _source(batch)
+    blocks = [blocks] if isinstance(blocks, str) else blocks
+    if not blocks and entry is None:
+        blocks = [min(game.blocks, key=lambda block: block.positive).name]
     periods, shard = len(batch.action), Shard.current() if distributed else Shard()
-    if periods < FOLDS:
-        raise InputError(f"a network needs at least {FOLDS} periods, and gains from hundreds; these have {periods}")
     held = torch.arange(periods) * min(periods, RUNS) // periods % FOLDS == FOLDS - 1
     size, generator = batch_size or min(max(periods // 16, 64), 256), torch.Generator().manual_seed(seed)
     descent = JointDescent(batch.take(~held), batch.take(held), size, lr or LR, generator, shard)
+    method = method or ("likelihood" if "likelihood" in game.methods else "sub")
 
     with torch.random.fork_rng(devices=[]), shard.together():
         torch.default_generator.manual_seed(seed)
-        model = _start(game, batch, blocks, entry, copy.deepcopy(network), hidden)
-        model.columns = list(getattr(data, "feature_columns", None) or ()) or None
-        for weights in model.network.parameters():  # a user's own may have been drawn differently in each process
+        if network is None and entry is not None:
+            raise InputError(f"the built-in network moves blocks; to supply '{entry}', pass a network of your own")
+        network = _built_in(game, batch.context[source], blocks, hidden) if network is None else copy.deepcopy(network)
+        for weights in network.parameters():  # a user's own may have been drawn differently in each process
             weights.detach().copy_(shard.sum(weights.detach() * (shard.rank == 0)))
-        by_sub = method == "sub" or "likelihood" not in game.methods
-        model, messages = _train(model, batch, descent, steps or STEPS, by_sub, on_step or (lambda stage, model: None))
+        # First-order steps are slow on the shared coefficients of real data, so those start at a fit of their own.
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            start = fit(Observations(*batch), game, method=method, distributed=distributed).coefficients
+        model = NeuralGame(game, network, blocks, entry=entry, source=source, columns=columns, start=start).eval()
+        stage, hook = "sub" if method == "sub" else "predictability", on_step or (lambda stage, model: None)
+        model, messages = _train(model, batch, descent, steps or STEPS, stage, hook)
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=2)
     return Fit(model, "neural", {"periods": periods, "steps": descent.steps}, messages, in_money=bool(batch.outcomes))
 
 
-def _start(
-    game: Game, batch: Batch, blocks: Sequence[str], entry: str | None, network: nn.Module | None, hidden: Sequence[int]
-) -> NeuralGame:
+def _prepare(data: Source | Observations, game: Game | type[Game]) -> tuple[Game, Batch, Sequence[str] | None]:
+    """`prepare`, with a table's features in the batch, and the names of their columns."""
+    if not isinstance(data, Observations):
+        data = table = read_table(data, action=game.action_name)
+        if isinstance(game, type) and hasattr(game, "from_table"):
+            game = game.from_table(table, calibrate=False)
+        if isinstance(game, Game):
+            data = with_features(game.read(table), table)
+    game, batch = prepare(data, game)
+    assert isinstance(data, Observations)
+    if len(data) < FOLDS:
+        raise InputError(f"a network needs at least {FOLDS} periods, and gains from hundreds; these have {len(data)}")
+    return game, batch, data.feature_columns
+
+
+def _source(batch: Batch) -> str:
+    """The context entry that the network reads."""
     source = "features" if "features" in batch.context else "signal"
     if source not in batch.context or not batch.context[source].numel():
         raise InputError("a network needs features, and these data have no feature_* columns and no signals")
     if not batch.context[source].isfinite().all():
         raise InputError("some features are missing or infinite; fill them in, or drop those periods")
-    blocks = [blocks] if isinstance(blocks, str) else blocks
-    if not blocks and entry is None:
-        blocks = [min(game.blocks, key=lambda block: block.positive).name]
-    if network is None:
-        if entry is not None:
-            raise InputError(f"the built-in network moves blocks; to supply '{entry}', pass a network of your own")
-        network = _built_in(game, batch.context[source], blocks, hidden)
-    return NeuralGame(game, network, blocks, entry=entry, source=source).eval()
+    return source
 
 
 def _built_in(game: Game, features: Tensor, blocks: Sequence[str], hidden: Sequence[int]) -> FeatureNetwork:
@@ -122,21 +133,18 @@ def _built_in(game: Game, features: Tensor, blocks: Sequence[str], hidden: Seque
 
 
 def _train(
-    model: NeuralGame, batch: Batch, descent: JointDescent, steps: int, by_sub: bool, on_step: StepHook
+    model: NeuralGame, batch: Batch, descent: JointDescent, steps: int, stage: str, on_step: StepHook
 ) -> tuple[NeuralGame, list[str]]:
-    """SUB finds the basin, as it has a gradient even for an action at its bound. Predictability removes its bias."""
-    taken = 0
-    for number, (end, pace) in enumerate(ROUNDS):
-        stage = "predictability" if number and not by_sub else "sub"
-        count, taken = math.ceil(end * steps) - taken, math.ceil(end * steps)
-        model = model.settled(batch) if batch.outcomes and stage != "sub" else model
+    """The trained model, and any warnings. Each round measures the noise anew, and starts from the best so far."""
+    ends = [math.ceil(end * steps / STEPS) for end in accumulate((plan.steps for plan in ROUNDS), initial=0)]
+    for number, plan in enumerate(ROUNDS):
+        plan = plan._replace(steps=ends[number + 1] - ends[number])
+        model = model.settled(batch) if batch.outcomes and number else model
         try:
             with descent.shard.together():
                 objective = descent.suboptimality(model) if stage == "sub" else descent.predictability(model)
-                descent.run(model, objective, count, pace, partial(on_step, stage))
+                descent.run(model, objective, plan, partial(on_step, stage))
         except SolverError as error:
-            if stage == "sub":
-                raise
             return model.settled(batch), [f"Training stopped early ({error}); this is the best model before that."]
     model = model.settled(batch)
     plain = InverseGame(model.game, start=model.coefficients())

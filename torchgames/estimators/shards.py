@@ -77,7 +77,7 @@ class Shard:
 
 
 def _all_reduce(values: Tensor) -> Tensor:
-    values = values.clone(memory_format=torch.preserve_format if values.is_sparse else torch.contiguous_format)
+    values = values.clone() if values.is_sparse else values.clone(memory_format=torch.contiguous_format)
     try:
         dist.all_reduce(values)
     except RuntimeError as error:
