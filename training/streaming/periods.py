@@ -50,7 +50,7 @@ class Periods:
         if not len(rows):
             return rows, []
         period, labels = _numbered(rows["period"])
-        late = np.array([self.is_past(label) for label in labels])[period]
+        late = np.array(self._are_past(labels))[period]
         late |= period < np.maximum.accumulate(np.where(late, 0, period))
         action = np.zeros_like(period)
         for name in set(names[1:]).intersection(rows.column_names):
@@ -75,14 +75,6 @@ class Periods:
             self._close([labels[number] for number in numbers[:-1]])
         return rows[: starts[-1]], rejects
 
-    def is_past(self, label: str) -> bool:
-        if label in self.closed:
-            return True
-        if not (self.counting and self.first and self.forgotten):
-            return False
-        first, rank, last = map(_rank, (self.first, label, self.forgotten))
-        return bool(first and rank and last and first <= rank <= last)
-
     def pack(self) -> dict[str, Any]:
         rows = None if self.open is None else self.open.to_pydict()
         return vars(self) | {"open": rows, "closed": "\0".join(self.closed)}  # one string loads far faster
@@ -91,6 +83,12 @@ class Periods:
     def unpack(cls, packed: Mapping[str, Any]) -> Periods:
         rows = packed["open"] and pa.table({name: _array(name, values) for name, values in packed["open"].items()})
         return cls(**{**packed, "open": rows, "closed": dict.fromkeys(filter(None, packed["closed"].split("\0")))})
+
+    def _are_past(self, labels: list[str]) -> list[bool]:
+        if not (self.counting and self.first and self.forgotten):
+            return [label in self.closed for label in labels]
+        first, last = _rank(self.first), _rank(self.forgotten)
+        return [label in self.closed or first <= _rank(label) <= last for label in labels]
 
     def _close(self, labels: list[str]) -> None:
         if self.counting:
@@ -111,6 +109,8 @@ def _numbered(column: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:
 
 def _rank(label: str) -> tuple[Any, ...]:
     """A key that sorts the numbers in a label by value; empty if the label does not count."""
+    if label.isdecimal() and len(label) <= 30:
+        return "", int(label), ""
     if not _COUNTING.fullmatch(label):
         return ()
     return tuple(int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", label)))

@@ -39,11 +39,19 @@ class _Rows(Table):
         columns = [column for column in rows.column_names if column not in (LINE, ROW)]
         cells = [Column.from_arrow(rows[column]) for column in columns]
         super().__init__(Cells(name, columns, cells, np.arange(len(rows))), columns, None)
-        self.lines, self.blamed = rows[LINE], list[int]()
+        self.lines, self.blamed, self.texts = rows[LINE], list[int](), dict[str, np.ndarray]()
 
     def where(self, row: int) -> str:
         self.blamed.append(int(row if self._rows is None else self._rows[row]))
         return f"line {self.lines[self.blamed[-1]].as_py()}"
+
+    def text(self, column: str) -> np.ndarray:
+        """Readers ask for the same names again and again."""
+        if column not in self.texts:
+            whole = copy.copy(self)
+            whole._rows = None
+            self.texts[column] = Table.text(whole, column)
+        return self.texts[column] if self._rows is None else self.texts[column][self._rows]
 
     def require(self, *columns: str) -> None:
         try:

@@ -18,6 +18,7 @@ from torchgames.data.table import Table
 from torchgames.data.table_format import listed, quoted
 from training.streaming.parsing import Piece, Reject
 
+LARGEST = 1e100
 LINE, ROW = "Line", "Row"  # where a row came from, beside its columns, whose names are all in lower case
 
 
@@ -44,7 +45,14 @@ class Schema:
         return cls(numbers[0], names, numbers, labels == ["firm", "market"] and not game.given)
 
     def is_number(self, column: str) -> bool:
-        return column in self.numbers or (self.usual and is_usual(column) and column not in self.names)
+        return (
+            column in self.numbers
+            or self.is_limit(column)
+            or (self.usual and is_usual(column) and column not in self.names)
+        )
+
+    def is_limit(self, column: str) -> bool:
+        return self.usual and column in ("capacity", "firm_capacity", "market_capacity", "price_cap")
 
     def is_shifter(self, column: str) -> bool:
         return self.usual and (column == "signal" or column.startswith(("signal_", "cost_")))
@@ -123,9 +131,10 @@ class Screen:
             for row in np.flatnonzero(bad).tolist():
                 value = quoted(column.text[row].as_py())
                 faults.setdefault(row, f"{name} is {value}, which is not a number with the decimal mark {mark!r}")
-        limit = self.schema.usual and name.endswith("capacity")
+        limit = self.schema.is_limit(name)
         for bad, reason in (
             (np.isinf(values) & (name == self.schema.action or self.schema.usual) & (not limit), "infinite"),
+            ((abs(values) > LARGEST) & np.isfinite(values) & (not limit), "too large to compute with"),
             ((values < 0) & limit, "negative"),
             (np.isnan(values) & self.schema.is_shifter(name), "empty"),
         ):

@@ -69,6 +69,7 @@ class Session:
             wait = every and max(self.saving_took / SAVING_SHARE, 0 if pieces is None else every)
             if self.unsaved and now - self.saved_at >= wait and not self.source.ended:
                 self._save(*self._outlook(idle=pieces is None))
+                self.unsaved = pieces is not None  # the open period is looked at once the input pauses
             elif pieces is None:
                 time.sleep(POLL_SECONDS)
 
@@ -127,8 +128,9 @@ class Session:
         return outlook, fit
 
     def _save(self, outlook: Progress, fit: tg.Fit | None) -> dict[str, Any]:
-        began, self.unsaved = time.perf_counter(), False
+        began = time.perf_counter()
         if fit is None:
+            self.saved_at = began
             return {}
         metrics = self._metrics(outlook, fit)
         with writing(self.out):

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-BASELINE, RECALL = 10, 64  # spans that an action is watched before it is judged, and over which its usual miss is kept
+BASELINE, RECALL = 8, 64  # the fewest and the most spans that tell an action's usual miss
+LAG = 3  # the last spans are not among them, so that a change is found before it becomes usual
 CLIP, SLACK, ALARM = 4.0, 1.25, 10.0  # in usual misses; an alarm takes four spans, so no lone outlier raises one
 QUIET = 0.25  # an action that is never missed is judged as if by this share of the median action's miss
 FLOOR = 1e-4  # the least miss that counts, relative to an action's size
@@ -21,25 +23,24 @@ class Detector:
 
     Attributes:
         unjudged: the residuals of the span that is not yet complete, [periods, actions].
-        spans, mean, variance: the count and moments of each action's earlier sums, [actions].
+        misses: the sums of the last spans, each over the root of its count, [spans, actions].
         excess: the evidence for a rise and for a fall, [2, actions].
     """
 
     unjudged: Tensor
-    spans: Tensor
-    mean: Tensor
-    variance: Tensor
+    misses: Tensor
     excess: Tensor
 
     @classmethod
     def fresh(cls, like: Tensor) -> Detector:
         """For actions like `like` [actions]."""
-        return cls(*(like.new_zeros(*leading, len(like)) for leading in ([0], [], [], [], [2])))
+        return cls(*(like.new_zeros(rows, len(like)) for rows in (0, 0, 2)))
 
     def widened(self, actions: int) -> Detector:
         """With further actions at the end, of which nothing is known."""
-        padding = (0, actions - len(self.mean))
-        return Detector(*(torch.nn.functional.pad(values, padding) for values in vars(self).values()))
+        more = (0, actions - self.excess.shape[1])
+        unjudged, misses = (pad(values, more, value=torch.nan) for values in (self.unjudged, self.misses))
+        return Detector(unjudged, misses, pad(self.excess, more))
 
     def alarm(self, residual: Tensor, span: int) -> tuple[int, int] | None:
         """Take residuals [periods, actions], relative to each action's size and NaN where unobserved.
@@ -49,21 +50,23 @@ class Detector:
         residual = torch.cat([self.unjudged, residual])
         whole = len(residual) // span * span
         spans, self.unjudged = residual[:whole].unflatten(0, (-1, span)), residual[whole:].clone()
-        counts = (~spans.isnan()).sum(1).to(residual)
-        for number, (total, count) in enumerate(zip(spans.nansum(1), counts, strict=True)):
-            self._judge(total / count.clamp(min=1).sqrt(), count > 0)
+        misses = spans.nansum(1) / (~spans.isnan()).sum(1).to(residual).sqrt()
+        earlier, self.misses = self.misses[:-LAG], torch.cat([self.misses, misses])[-RECALL - LAG :].clone()
+        if len(earlier) < BASELINE or not whole:
+            return None
+        surprise = _standardised(misses, earlier)
+        for number, step in enumerate((torch.stack([surprise, -surprise], 1) - SLACK).nan_to_num()):
+            self.excess = (self.excess + step).clamp(min=0)
             if self.excess.max() > ALARM:
                 return int(self.excess.amax(0).argmax()), len(residual) - (number - 1) * span
         return None
 
-    def _judge(self, miss: Tensor, seen: Tensor) -> None:
-        usual = self.variance.clamp(min=max(QUIET**2 * float(self.variance.median()), FLOOR**2)).sqrt()
-        judged = seen & (self.spans >= BASELINE)
-        surprise = torch.where(judged, (miss - self.mean).clamp(-CLIP * usual, CLIP * usual), miss - self.mean)
-        rise = judged * surprise / usual
-        self.excess = (self.excess + torch.stack([rise, -rise]) - SLACK * seen).clamp(min=0)
-        calm = seen & (self.excess.amax(0) < ALARM / 2)  # a change must not become the baseline before it is found
-        self.spans = self.spans + calm
-        rate = calm / self.spans.clamp(1, RECALL)
-        self.mean = self.mean + rate * surprise
-        self.variance = self.variance + rate * (surprise.square() - self.variance)
+
+def _standardised(misses: Tensor, earlier: Tensor) -> Tensor:
+    """In units of the usual miss, which outliers among the `earlier` ones do not move. NaN where that is unknown."""
+    median = earlier.nanmedian(0).values
+    reach = 2 * CLIP * (earlier - median).abs().nanmedian(0).values
+    earlier = earlier.clamp(median - reach, median + reach)
+    mean = earlier.nanmean(0).where((~earlier.isnan()).sum(0) >= BASELINE, torch.nan)
+    usual = (earlier - mean).square().nanmean(0).sqrt()
+    return ((misses - mean) / usual.maximum(QUIET * usual.nanmedian()).clamp(min=FLOOR)).clamp(-CLIP, CLIP)

@@ -51,7 +51,7 @@ def stages(game: Game | type[Game], table: Table) -> Iterator[Stage]:
             stranger = (NOBODY, NOBODY if "market" in table else entrants[start][0][1])
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 wider = _with_links(game, [stranger]).read(table.take(period == start))
-            absent = wider.batch.map(lambda values: values.flatten()[-1:])
+            absent = wider.batch.map(lambda values: values.flatten()[-1:].sum())
         yield Stage(game, game.read(part).batch.like(game.centre), absent)
 
 

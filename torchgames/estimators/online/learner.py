@@ -132,10 +132,14 @@ class OnlineLearner:
         if tracker.schedule.loose:
             tracker.update(settle=True)
         if tracker.coefficients is None:
-            raise InputError(f"no {tracker.game.action_name} other than zero has been observed, so nothing is learned")
-        if tracker.recent is None and isinstance(self._start, Fit):
-            return copy.deepcopy(self._start)
-        assert tracker.recent is not None
+            raise InputError(
+                f"nothing is learned yet: that takes periods with a {tracker.game.action_name} other than 0"
+            )
+        if tracker.recent is None or not len(tracker.recent.action):
+            if isinstance(self._start, Fit) and self._start.statistics.get("periods") == self.periods:
+                return copy.deepcopy(self._start)
+            model = InverseGame(copy.deepcopy(tracker.game), start=tracker.coefficients)
+            return Fit(model, self.method, {"periods": self.periods}, ["The last periods could not be learned from."])
         fit = tracker.estimator.conclude(tracker.game, tracker.coefficients, tracker.recent)
         return copy.deepcopy(replace(fit, statistics={"periods": self.periods, "changes": tracker.changes}))
 

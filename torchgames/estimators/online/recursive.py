@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,8 +103,9 @@ class Recursive:
         self.archive = self.archive and self.archive.grown(growth)
 
     def conclude(self, game: Game, coefficients: Tensor, recent: Batch) -> Fit:
-        """The fit, once every period is archived."""
-        assert self.shared is not None and self.archive is not None
+        """The fit, once every period is archived. If that has failed, it has no uncertainty."""
+        if self.shared is None or self.archive is None:
+            return Fit(InverseGame(game, start=coefficients), "likelihood")
         prior, point = Prior(game, self.freedom, self.scale_source), Point(coefficients, self.shared)
         prior.pull(point)
         trust = assess(game, prior, point, self.archive.evidence["gram"], self.archive.score_rows)
@@ -117,27 +119,31 @@ class Recursive:
         )
 
     def _maximise(self, game: Game, point: Point, batch: Batch, iterations: int, seed: int | None) -> Tensor:
-        """Bounds are met by holding the coefficients that cross them, for this update only."""
-        freedom, held = self.freedom, torch.zeros_like(game.positive)
-        while True:
-            prior = Prior(game, freedom.holding(held, point.coefficients), self.scale_source)
-            update = self._update(game, batch, prior, point)
+        """Bounds are met by holding the coefficients that press against them."""
+        freedom, start = self.freedom, point.coefficients.clamp(self.freedom.lower, self.freedom.upper)
+        held = ((start == freedom.lower) | (start == freedom.upper)) & ~freedom.fixed
+        for turn in itertools.count():
+            prior = Prior(game, freedom.holding(held, start), self.scale_source)
+            update = self._update(game, batch, prior, point._replace(coefficients=start))
             if iterations == 1:
-                prior.pull(point)  # a new prior learns how widely each block scatters
+                prior.pull(update.point)  # a new prior learns how widely each block scatters
                 update.damping = STEADY_DAMPING
             update.run(iterations)
             found, self.shared = update.point
-            point = Point(found.clamp(freedom.lower, freedom.upper), self.shared)
-            if not (crossed := (point.coefficients != found) & ~held).any():
+            bounded, previous = found.clamp(freedom.lower, freedom.upper), held
+            if held.any() and turn == 0:
+                push = freedom.average(update.latest[0].score_at(found))
+                held = held & torch.where(start == freedom.lower, push <= 0, push >= 0)
+            held, start = held | (bounded != found), torch.where(bounded != found, bounded, start)
+            if torch.equal(held, previous):
                 break
-            held = held | crossed
         if seed is not None:
             # A single step is archived as linearised before it, where the Jacobian owes nothing to the batch's noise.
             evidence, jacobian, misfit = update.latest if iterations == 1 else update.linearise()
             archive = Archive(evidence._asdict(), list(batch.outcomes), score_rows(update, jacobian, misfit))
             self.archive = archive.after(self.archive, seed) if self.archive else archive
             self.archive = self.archive.scale_free(game) if self._scale_free() else self.archive
-        return point.coefficients
+        return bounded
 
     def _update(self, game: Game, batch: Batch, prior: Prior, point: Point) -> _Update:
         if self.archive is None:

@@ -24,6 +24,7 @@ from torchgames.results.fit import Fit
 
 ESTIMATORS: dict[str, type[Recursive | Gradient]] = {"likelihood": Recursive, "sub": Gradient}
 CHANGES_KEPT = 1000
+FIRST_WATCHED = 8  # the predictions before this many periods miss too widely to be a baseline
 TRACE = 0.5  # periods' worth of the archive that outlive a change, for the sake of those who are absent now
 
 
@@ -83,18 +84,31 @@ class Tracker:
             self.update()
 
     def update(self, settle: bool = False) -> None:
-        """Learn from the pending periods, or else leave them out. With `settle`, archive all there are."""
+        """Learn from the pending periods. With `settle`, archive all there are.
+
+        A few periods may lead to a game without an equilibrium, so after a failure they wait for more to join them.
+        Those that still fail when the window is full are left out.
+        """
         before = self.snapshot()
         try:
             self._update(settle)
         except (InputError, SolverError) as error:
             vars(self).update(vars(before))
-            schedule, count = self.schedule, self.schedule.pending
-            self.pending, schedule.pending, schedule.loose = [], 0, schedule.loose - count
-            if self.coefficients is None or not count:
+            schedule, held = self.schedule, self.held()
+            refused = isinstance(error, InputError) and self.coefficients is None
+            self.pending, schedule.pending = [], 0
+            periods = f"The periods {schedule.periods - schedule.loose + 1:,} to {schedule.periods:,}"
+            if schedule.warming and schedule.loose < schedule.window(len(self.game.owner)) and not refused:
+                self.recent, schedule.next_refit = held, 1
+                if not settle:
+                    return
+            else:
+                if schedule.warming and self.recent is not None:  # the culprit may be any of them
+                    self.recent = self.recent.take(slice(0))
+                schedule.loose = 0
+            if refused:
                 raise
-            message = f"The periods {schedule.periods - count + 1:,} to {schedule.periods:,} were left out: {error}"
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warnings.warn(f"{periods} could not be learned from: {error}", FitWarning, stacklevel=2)
 
     def grow(self, stage: entry.Stage) -> None:
         """Move to the larger game of `stage`, and warm up again."""
@@ -136,7 +150,8 @@ class Tracker:
         schedule, recent, size = self.schedule, self.held(), self.schedule.window(len(self.game.owner))
         assert recent is not None
         new, decay = schedule.pending, schedule.decay()
-        following = self._watch(window.last(recent, new)) if new and self.coefficients is not None else None
+        watched = new and self.coefficients is not None and schedule.periods - new >= FIRST_WATCHED
+        following = self._watch(window.last(recent, new)) if watched else None
         if following and schedule.half_life:
             recent, decay = window.last(recent, following), TRACE / max(schedule.archived, TRACE)
             schedule.loose = len(recent.action)

@@ -53,7 +53,7 @@ def checked(batch: Batch, game: Game, earlier: Context | None) -> Batch:
 
 
 def _shapes(context: Context) -> dict[str, list[int]]:
-    return {name: list(values.shape[1:]) for name, values in context.items()}
+    return {name: list(values.shape[1:]) for name, values in context.items() if 0 not in values.shape[1:]}
 
 
 def _united(parts: Sequence[Mapping[str, Tensor]], batches: Sequence[Batch], gap: float) -> dict[str, Tensor]:

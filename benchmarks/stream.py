@@ -1,0 +1,143 @@
+"""The online learner and the stream command: accuracy, recovery after a jump, speed, and a million periods.
+
+python benchmarks/stream.py [--only accuracy recovery speed endurance] [--games 10] [--periods 1000000] [--cpu]
+"""
+
+import argparse
+import contextlib
+import io
+import itertools
+import resource
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import torch
+
+import torchgames as tg
+from torchgames.data.writing import write_table
+from training.cli import main as command
+
+METHODS = ("likelihood", "sub")
+NOISE = 0.5
+
+
+def error(fit, simulator, context):
+    """The paper's: the median distance from the predicted to the true equilibrium."""
+    truth = simulator.game.equilibrium(simulator.coefficients, context).action
+    return float((fit.model(context).detach() - truth).norm(dim=-1).median())
+
+
+def feed(learner, simulator, periods, noise=NOISE):
+    for start in range(0, periods, 2000):
+        learner.learn_many(simulator.sample(min(2000, periods - start), noise))
+
+
+def accuracy(options):
+    print(f"Median error over {options.games} games at η = {NOISE}")
+    found = {name: [] for name in ("batch", *METHODS)}
+    for seed in range(options.first_seed, options.first_seed + options.games):
+        for method in METHODS:
+            simulator = tg.Simulator(seed)
+            context, first = simulator.contexts(50), simulator.sample(2000, NOISE)
+            learner = tg.OnlineLearner(simulator.game, method=method)
+            learner.learn_many(first)
+            errors = []
+            for periods in (2000, 10_000, 25_000, 50_000):
+                feed(learner, simulator, periods - learner.periods)
+                errors.append(error(learner.to_fit(), simulator, context))
+            found[method].append(errors)
+        found["batch"].append([error(tg.fit(first, simulator.game), simulator, context)])
+    for name, errors in found.items():
+        print(f"  {name:<11} at 2,000, 10,000, 25,000, 50,000 periods: {np.median(errors, 0).round(4)}")
+    ratios = np.array(found["likelihood"])[:, 0] / np.array(found["batch"])[:, 0]
+    print(f"  online / batch at 2,000: median {np.median(ratios):.2f}, worst {ratios.max():.2f} (target 1.5)")
+
+
+def recovery(options):
+    print("Error five half-lives after costs jump by 0.2, over the mean error before it (target 2)")
+    settings = [(50, 0.1), (200, 0.05), (200, 0.5), (1000, 0.1)]
+    for method, (half_life, noise), who in itertools.product(METHODS, settings, ("a third of the links", "one link")):
+        ratios, flagged, false_alarms = [], 0, 0
+        for seed in range(options.first_seed, options.first_seed + options.games):
+            simulator = tg.Simulator(seed)
+            learner, context = (
+                tg.OnlineLearner(simulator.game, method=method, half_life=half_life),
+                simulator.contexts(50),
+            )
+            feed(learner, simulator, 5 * half_life, noise)
+            before = []
+            for _ in range(3):
+                feed(learner, simulator, half_life, noise)
+                before.append(error(learner.to_fit(), simulator, context))
+            alarms = len(learner.changes)
+            simulator.game.split(simulator.coefficients)["cost"][:: 29 if who == "one link" else 3] += 0.2
+            feed(learner, simulator, 5 * half_life, noise)
+            ratios.append(error(learner.to_fit(), simulator, context) / np.mean(before))
+            flagged, false_alarms = flagged + (len(learner.changes) > alarms), false_alarms + alarms
+        print(
+            f"  {method:<11} half-life {half_life:<5} η {noise:<5} {who:<21} median {median(ratios):.2f}, "
+            f"worst {max(ratios):.2f}; flagged {flagged} of {options.games}; {false_alarms} false alarms"
+        )
+
+
+def speed(options):
+    clock, periods = time.process_time if options.cpu else time.perf_counter, min(options.periods, 50_000)
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        table, rates = tg.Simulator(options.first_seed).table(periods, NOISE), {}
+        for name, rows in (("first.csv", table[:290]), ("all.csv", table), ("all.jsonl", table)):
+            write_table(rows, Path(folder, name))
+            for method in METHODS:
+                began, out = clock(), f"{folder}/{name}-{method}"
+                assert command(["stream", "--data", f"{folder}/{name}", "--out", out, "--method", method]) == 0
+                rates[name, method] = periods / (clock() - began)
+    print(f"The command on {periods:,} periods, from cold to the report, without imports (target 5,000 a second)")
+    for (name, method), rate in list(rates.items())[len(METHODS) :]:  # the first file only pays for the imports
+        print(f"  {method:<11} {Path(name).suffix:<7} {rate:,.0f} periods a second")
+    print("learn_one over the first 5,000 periods, updates included (target 2 ms)")
+    for method in METHODS:
+        simulator = tg.Simulator(options.first_seed)
+        learner, observations, times = (
+            tg.OnlineLearner(simulator.game, method=method),
+            simulator.sample(5000, NOISE),
+            [],
+        )
+        for period in (observations[index] for index in range(len(observations))):
+            began = clock()
+            learner.learn_one(period)
+            times.append(1000 * (clock() - began))
+        print(
+            f"  {method:<11} mean {np.mean(times):.2f} ms, median {median(times):.2f} ms, longest {max(times):.0f} ms"
+        )
+
+
+def endurance(options):
+    print("Error, the positive coefficients' sum relative to its start, and peak memory")
+    for method in METHODS:
+        simulator = tg.Simulator(options.first_seed)
+        learner, context = tg.OnlineLearner(simulator.game, method=method), simulator.contexts(50)
+        for periods in (options.periods // share for share in (100, 10, 2, 1)):
+            feed(learner, simulator, periods - learner.periods)
+            fit = learner.to_fit()
+            curvature = float(fit.coefficients[fit.game.positive].sum() / fit.game.centre[fit.game.positive].sum())
+            print(
+                f"  {method:<11} {periods:>9,} periods: error {error(fit, simulator, context):.4f}, curvature "
+                f"{curvature:.2f}, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB, "
+                f"{len(learner.changes)} false alarms"
+            )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (endurance, accuracy, recovery, speed)}  # the first reads peak memory
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--games", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--periods", type=int, default=1_000_000, help="for endurance; speed takes at most 50,000")
+    parser.add_argument("--cpu", action="store_true", help="time by the CPU's clock, on a machine that is busy")
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    for name in options.only:
+        parts[name](options)
