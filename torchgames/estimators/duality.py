@@ -55,9 +55,8 @@ class Room:
         matrix, spare, equal = sparse.csr_array((0, action.numel())), np.empty(0), np.empty(0, dtype=bool)
         if feasible.matrix is not None and feasible.limit is not None:
             shape = (len(action), feasible.matrix.shape[-2])
-            blocks = _array(feasible.matrix)
-            blocks = [sparse.coo_array(blocks)] * len(action) if blocks.ndim == 2 else blocks
-            matrix = sparse.csr_array(sparse.block_diag([blocks[t % len(blocks)] for t in range(len(action))]))
+            each = [sparse.coo_array(block) for block in _array(feasible.matrix).reshape(-1, shape[1], action.shape[1])]
+            matrix = sparse.csr_array(sparse.block_diag(each * (len(action) // len(each))))
             matrix.eliminate_zeros()
             spare = _array(feasible.limit.expand(shape)).ravel() - matrix @ _array(action).ravel()
             equal = torch.as_tensor(feasible.equal).expand(shape).cpu().numpy().ravel()

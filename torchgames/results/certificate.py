@@ -55,6 +55,7 @@ class Constants(NamedTuple):
     calibration: Tensor
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def certify(model: InverseGame, batch: Batch) -> Certificate:
     """The bound on prediction error that the model's suboptimality loss on `batch` proves, or why it proves none."""

@@ -79,7 +79,7 @@ def _scores(
     found = found * (truth.sum(-1) / found.abs().sum(-1))[:, None]
     model, recipe = tg.InverseGame(game, "simplex", start=found, copies=len(found)), settings.normalisation == "simplex"
     predicted = projected_gradient(game, found, test.context) if recipe else model(test.context)
-    constants = Curvature(game, found, test.take((slice(None), 0))).constants()
+    constants = Curvature(game, found, test.map(lambda values: values[:, 0])).constants()
     scores = {
         "prediction_error": (predicted - test.action).norm(dim=-1).quantile(0.5, -1),
         "parameter_error": (normalize(found) - normalize(truth)).norm(dim=-1),

@@ -125,8 +125,8 @@ def _curves(axes: Axes, bands: pd.DataFrame, measure: str, across: Callable[[pd.
 
 def _points(axes: Axes, paper: pd.DataFrame, measure: str, across: Callable[[pd.DataFrame], Any]) -> None:
     for method, rows in paper.groupby("method"):
-        style = {"color": STYLES[str(method)][1], "fillstyle": "none", "markersize": 9, "markeredgewidth": 1.3}
-        axes.plot(across(rows), rows[measure], "o", label=f"{str(method).upper()}, as published", **style)
+        label, colour = f"{str(method).upper()}, as published", STYLES[str(method)][1]
+        axes.plot(across(rows), rows[measure], "o", label=label, color=colour, fillstyle="none", ms=9, mew=1.3)
 
 
 def _with_legend(figure: Figure) -> Figure:
