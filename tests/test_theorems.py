@@ -9,7 +9,7 @@ import torch
 
 import torchgames as tg
 from tests.exact_cournot import least_loss, small_market
-from tests.game_cases import BUDGETS, CASES, uniform
+from tests.game_cases import CASES, uniform
 from torchgames.estimators.descent import descend
 from torchgames.results import certificate
 from torchgames.results.certificate import has_collapsed
@@ -95,7 +95,8 @@ def test_corollary_1_for_affine_utilities(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_corollary_2_for_quadratic_games(seed):
     torch.manual_seed(seed)
-    game = tg.Quadratic(["a", "b"], 2, directions="pairs", upper=1.2, **(BUDGETS if seed % 2 else {}))
+    budgets = {"matrix": torch.eye(2).repeat_interleave(2, 1), "limit": 1.3} if seed % 2 else {}
+    game = tg.Quadratic(["a", "b"], 2, directions="pairs", upper=1.2, **budgets)
     truth = uniform(0.5, 1.5, len(game.centre))
     game.split(truth)["interaction"].uniform_(-0.4, 0.4)
     model = known(game, truth)

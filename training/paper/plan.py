@@ -13,6 +13,7 @@ PERIODS = 20  # of the noise sweep
 SAMPLES, SAMPLE_NOISES = (2, 5, 10, 20, 30), (0.0, 0.5)
 COLLAPSE_NOISE, COLLAPSE_GAMES = 0.5, 10
 COLLAPSE_STEPS = (100, 300, 1000, 3000, 5000, 10_000, 20_000, 50_000)
+QUICK_STEPS = 20_000  # where a run of few games ends that curve, which would take a quarter of its time
 BY_SAMPLES = ("sub", "vi", "likelihood")  # the methods of Figure 3
 GAMES_AT_ONCE = 25
 
@@ -40,7 +41,8 @@ def methods() -> dict[str, run.Settings]:
 
 def jobs(seeds: range) -> list[Job]:
     """All the work, the longest first. Descents are faster in batches; other fits make small jobs."""
-    batched, single = [Job("sub", seeds[:COLLAPSE_GAMES], PERIODS, (COLLAPSE_NOISE,), COLLAPSE_STEPS)], []
+    steps = COLLAPSE_STEPS if len(seeds) > COLLAPSE_GAMES else tuple(n for n in COLLAPSE_STEPS if n <= QUICK_STEPS)
+    batched, single = [Job("sub", seeds[:COLLAPSE_GAMES], PERIODS, (COLLAPSE_NOISE,), steps)], []
     for method, settings in methods().items():
         others = [count for count in SAMPLES if count != PERIODS and method in BY_SAMPLES]
         if settings.method == "sub":
