@@ -72,9 +72,7 @@ def test_the_three_files_are_read(tmp_path):
         {"flow": FLOWS.replace("\t5\n", "\tnever-read\n")},
         {"flow": FLOWS.replace("Volume", "Volume Capacity")},
         {"flow": "1 3 10\n3 4 4\n3 4 6\n4 2 10"},
-        {
-            "flow": "<NUMBER OF LINKS> -1\n~ Tail Head : Volume Cost ;\n4 2 : 10 0 ;\n3 4 : 4 5 ;\n3 4 : 6 5 ;\n1 3 : 10 0 ;"
-        },
+        {"flow": "<LINKS> -1\n~ Tail Head : Volume Cost ;\n4 2 : 10 0 ;\n3 4 : 4 5 ;\n3 4 : 6 5 ;\n1 3 : 10 0 ;"},
         {"flow": "To From Cost Flow\n3 1 0 10\n4 3 5 4\n4 3 5 6\n2 4 0 10"},
     ],
 )
