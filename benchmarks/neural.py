@@ -1,6 +1,6 @@
 """What a network buys over the linear model: on simulated nonlinear demand, and on Australia's electricity market.
 
-python benchmarks/neural.py [DATA] [--seeds 3] [--only simulated|nem]
+python benchmarks/neural.py [DATA] [--seeds 2] [--periods 300 2000] [--only simulated|nem]
 """
 
 import argparse
@@ -92,7 +92,7 @@ def electricity(folder, seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", nargs="?", type=Path, help="the folder that holds nem/dispatch.csv")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--periods", type=int, nargs="+", default=[300, 2000], help="of the simulations")
     parser.add_argument("--only", choices=["simulated", "nem"])
     arguments = parser.parse_args()

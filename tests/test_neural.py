@@ -65,8 +65,9 @@ def test_every_game_takes_coefficients_that_vary_by_period(name):
     torch.manual_seed(0)
     case = CASES[name]()
     game, (context, action, _) = case.game, case.sample(3, seed=0)
-    network = nn.Linear(2, len(game.centre), bias=False)
-    model = tg.NeuralGame(game, network, [block.name for block in game.blocks], start=case.truth)
+    blocks = [block for block in game.blocks if game.positive.sum() > 1 or not block.positive]
+    network = nn.Linear(2, sum(block.size for block in blocks), bias=False)
+    model = tg.NeuralGame(game, network, [block.name for block in blocks], start=case.truth)
     batch = tg.Batch({**context, "features": 0.05 * torch.randn(3, 2)}, action)
     last = tg.InverseGame(game, start=model.resolve(batch.context)[0][-1])
     loss = tg.suboptimality_loss(model, batch, "none")

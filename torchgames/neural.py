@@ -107,9 +107,10 @@ class NeuralGame(InverseGame):
         before, context = self.resolve(batch.context)
         after = game.anchor(before, batch._replace(context=context)) if batch.outcomes else before
         before, after = torch.atleast_2d(before, after)
-        # Anchoring scales and shifts each coefficient, so its factor is a ratio of two ranges.
+        # Anchoring scales each coefficient and shifts the signed ones, whose factor is then a ratio of two ranges.
         old, new = (values.amax(0) - values.amin(0) for values in (before, after))
-        factor = torch.where(old > 0, new / old, 1.0)
+        factor = torch.where(old > 1e-10 * before[0].abs(), new / old, 1.0)
+        factor = torch.where(game.positive & (before[0] > 0), after[0] / before[0], factor)
         shift = factor * (shared - before.mean(0))
         model = NeuralGame(game, self.network, **self.arguments(), start=after.mean(0) + shift * game.positive)
         factor, shift = factor[self.moved], shift[self.moved]

@@ -26,6 +26,7 @@ AVERAGING = 0.05  # the newest iterate's weight in the running average, which is
 CHECK_EVERY, PATIENCE = 25, 8  # steps between validations, and validations without progress that end a round
 PROGRESS = 2e-3  # of the validation loss
 GRACE = 100  # steps over which the penalty sets in, or it would silence a network that has yet to learn anything
+BITS = 18
 WEIGHT_DECAY = 5.0  # nats per squared weight, for a user's own network
 
 
@@ -123,7 +124,17 @@ class JointDescent:
         gradients = torch.autograd.grad(loss, learned, materialize_grads=True)
         total = shard.sum(torch.cat([gradient.flatten() for gradient in gradients]))
         for weights, gradient in zip(learned, total.split([weights.numel() for weights in learned]), strict=True):
-            weights.grad = gradient.view_as(weights)
+            weights.grad = rounded(gradient, gradient.norm()).view_as(weights)
+
+
+def rounded(values: Tensor, size: Tensor) -> Tensor:
+    """`values` to a few millionths of `size`.
+
+    Sums over shards differ in their last bits, and thousands of Adam's steps would magnify that into another network.
+    Once rounded they are the same, however many processes there are.
+    """
+    grid = torch.ldexp(torch.ones_like(size), size.frexp().exponent - BITS).clamp(min=torch.finfo(size.dtype).tiny)
+    return (values / grid).round() * grid
 
 
 def _compare(model: InverseGame, batch: Batch) -> tuple[Responses, Tensor]:

@@ -17,7 +17,7 @@ from torchgames.data.features import with_features
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.fitting import StepHook, fit, prepare
-from torchgames.estimators.joint_descent import JointDescent, Round
+from torchgames.estimators.joint_descent import JointDescent, Round, rounded
 from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
@@ -87,6 +87,7 @@ def fit_neural(
         # First-order steps are slow on the shared coefficients of real data, so those start at a fit of their own.
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             start = fit(Observations(*batch), game, method=method, distributed=distributed).coefficients
+        start = rounded(start, start)
         model = NeuralGame(game, network, blocks, entry=entry, source=source, columns=columns, start=start).eval()
         stage, hook = "sub" if method == "sub" else "predictability", on_step or (lambda stage, model: None)
         model, messages = _train(model, batch, descent, steps or STEPS, stage, hook)
