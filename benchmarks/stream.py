@@ -1,6 +1,6 @@
 """The online learner and the stream command: accuracy, recovery after a jump, speed, and a million periods.
 
-python benchmarks/stream.py [--only accuracy recovery speed endurance] [--games 10] [--periods 1000000] [--cpu]
+python benchmarks/stream.py [--only accuracy recovery speed endurance memory] [--games 10] [--periods 1000000] [--cpu]
 """
 
 import argparse
@@ -8,6 +8,8 @@ import contextlib
 import io
 import itertools
 import resource
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -129,13 +131,31 @@ def endurance(options):
             )
 
 
+def memory(options):
+    print("Peak memory of the command, reading the paper's game from a pipe")
+    simulator = tg.Simulator(options.first_seed)
+    rows = simulator.table(1000, NOISE)
+    header, body = ",".join(rows.columns) + "\n", rows.assign(period="@" + rows["period"].str.zfill(4))
+    body = body.to_csv(index=False, header=False)  # repeated under new labels, as writing it costs more than learning
+    for periods in (options.periods // 10, options.periods):
+        with tempfile.TemporaryDirectory() as folder:
+            arguments = [sys.executable, "-m", "training.stream", "--data", "-", "--out", f"{folder}/run"]
+            with subprocess.Popen(arguments, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as child:
+                child.stdin.write(header)
+                child.stdin.writelines(body.replace("@", str(count + 1)) for count in range(periods // 1000))
+            assert child.returncode == 0
+        print(f"  {periods:>9,} periods: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024:.0f} MiB")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (endurance, accuracy, recovery, speed)}  # the first reads peak memory
+    parts = {part.__name__: part for part in (memory, endurance, accuracy, recovery, speed)}  # peak memory first
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--games", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--periods", type=int, default=1_000_000, help="for endurance; speed takes at most 50,000")
+    parser.add_argument(
+        "--periods", type=int, default=1_000_000, help="for endurance and memory; speed takes at most 50,000"
+    )
     parser.add_argument("--cpu", action="store_true", help="time by the CPU's clock, on a machine that is busy")
     options = parser.parse_args()
     torch.set_num_threads(1)

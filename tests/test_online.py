@@ -175,6 +175,11 @@ def test_prices_put_the_parameters_in_money(first_price):
     assert abs(costs - 1000 * simulator.game.split(simulator.coefficients)["cost"].numpy()).max() < 30
 
 
+def test_a_price_that_never_changes_is_left_out():
+    table = tg.Simulator(9, SMALL).table(10, 0.1)
+    assert torch.equal(learned(table.assign(price=5.0)).to_fit().coefficients, learned(table).to_fit().coefficients)
+
+
 def test_going_on_from_a_fit_keeps_its_evidence_and_restrictions():
     simulator = tg.Simulator(10, SMALL)
     table = simulator.table(400, 0.1, prices=True)

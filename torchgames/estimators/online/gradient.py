@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from torchgames.results.fit import Fit
 
 PERIODS_PER_STEP = 32
 REFIT_STEPS = 100
+LR = 0.25  # the steps start from a refit, and only have to follow the data from there
 
 
 @dataclass
@@ -35,6 +36,7 @@ class Gradient:
         weights, optimizer: the last iterate, and the optimizer's state, for each parameter of the model.
     """
 
+    method: ClassVar[str] = "sub"
     worth: float = 0.0
     base: Tensor | None = None
     weights: list[Tensor] = field(default_factory=list)
@@ -70,7 +72,7 @@ class Gradient:
         """Step on the last `new` periods of `batch`."""
         base = start if self.base is None else self.base
         model = InverseGame(game, start=base)
-        optimizer, parameters = ExponentiatedGradient(model.parameters()), list(model.parameters())
+        optimizer, parameters = ExponentiatedGradient(model.parameters(), LR), list(model.parameters())
         if self.base is not None:
             for weights, values, state in zip(parameters, self.weights, self.optimizer, strict=True):
                 weights.detach().copy_(values)
@@ -101,11 +103,13 @@ class Gradient:
 
     def conclude(self, game: Game, coefficients: Tensor, recent: Batch) -> Fit:
         """The recent periods set the unit, and tell what is identified."""
-        coefficients, marks = game.anchor(coefficients, recent), None
+        coefficients = game.anchor(coefficients, recent)
+        fit = Fit(InverseGame(game, start=coefficients), self.method, in_money=bool(recent.outcomes))
         if "likelihood" in game.methods:
             with suppress(InputError, SolverError):  # the table of parameters then says that it was not assessed
-                marks = unidentified(game, recent, review_at(game, recent, coefficients, Shard()).identified)
-        return Fit(InverseGame(game, start=coefficients), "sub", in_money=bool(recent.outcomes), unidentified=marks)
+                trust = review_at(game, recent, coefficients, Shard())
+                fit.unidentified, fit.in_money = unidentified(game, recent, trust.identified), trust.scale_known
+        return fit
 
 
 def descended(game: Game, start: Tensor, batch: Batch, steps: int, free: Tensor | None = None) -> Tensor:
@@ -130,7 +134,7 @@ def _prime(optimizer: ExponentiatedGradient, steps: float) -> None:
     """Make the step as short as after this many gradients like the present one, as the start is good already."""
     optimizer.param_groups[0]["lr"] = 0.0
     optimizer.step()
-    optimizer.param_groups[0]["lr"] = 1.0
+    optimizer.param_groups[0]["lr"] = LR
     for state in optimizer.state.values():
         state["gradients"] *= max(steps, 1.0) ** 0.5
 

@@ -140,7 +140,7 @@ class OnlineLearner:
                 return copy.deepcopy(self._start)
             model = InverseGame(copy.deepcopy(tracker.game), start=tracker.coefficients)
             return Fit(model, self.method, {"periods": self.periods}, ["The last periods could not be learned from."])
-        fit = tracker.estimator.conclude(tracker.game, tracker.coefficients, tracker.recent)
+        fit = tracker.estimator.conclude(tracker.game, tracker.coefficients, tracker.usable())
         return copy.deepcopy(replace(fit, statistics={"periods": self.periods, "changes": tracker.changes}))
 
     def save(self, path: str | PathLike[str]) -> None:

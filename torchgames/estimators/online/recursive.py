@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -46,6 +46,7 @@ class Recursive:
         scale_source, shared: those of the prior, and of its point.
     """
 
+    method: ClassVar[str] = "likelihood"
     freedom: Freedom
     scale_source: ScaleSource = "none"
     shared: Tensor | None = None

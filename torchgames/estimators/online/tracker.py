@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import FitWarning, InputError, SolverError
+from torchgames.estimators.fitting import choose_method
 from torchgames.estimators.online import entry, window
 from torchgames.estimators.online.changes import Detector
 from torchgames.estimators.online.gradient import Gradient
@@ -22,7 +23,7 @@ from torchgames.games.base import Game
 from torchgames.results import storage
 from torchgames.results.fit import Fit
 
-ESTIMATORS: dict[str, type[Recursive | Gradient]] = {"likelihood": Recursive, "sub": Gradient}
+ESTIMATORS: dict[str, type[Recursive | Gradient]] = {kind.method: kind for kind in (Recursive, Gradient)}
 CHANGES_KEPT = 1000
 FIRST_WATCHED = 8  # the predictions before this many periods miss too widely to be a baseline
 TRACE = 0.5  # periods' worth of the archive that outlive a change, for the sake of those who are absent now
@@ -37,6 +38,7 @@ class Tracker:
         coefficients: None until something has been learned.
         recent: the last periods that an update has seen.
         pending: those that none has.
+        outcomes: those that have been seen to vary.
     """
 
     game: Game
@@ -48,6 +50,7 @@ class Tracker:
     coefficients: Tensor | None = None
     recent: Batch | None = None
     pending: list[Batch] = field(default_factory=list)
+    outcomes: list[str] = field(default_factory=list)
     changes: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
@@ -61,6 +64,7 @@ class Tracker:
         tracker = cls.cold(fit.game, method, half_life)
         tracker.estimator, tracker.coefficients = ESTIMATORS[method].after(fit), fit.coefficients
         tracker.schedule = Schedule(half_life, periods, age=periods, loose=periods)
+        tracker.outcomes = list(fit.memory.get("outcomes", ()))
         tracker._settle()
         return tracker
 
@@ -75,6 +79,12 @@ class Tracker:
         """The recent periods and the pending ones."""
         parts = self.pending if self.recent is None else [self.recent, *self.pending]
         return window.joined(parts) if parts else None
+
+    def usable(self, count: int | None = None) -> Batch:
+        """The recent periods, or the last `count` of them, with only the outcomes that have been seen to vary."""
+        assert self.recent is not None
+        batch = window.last(self.recent, len(self.recent.action) if count is None else count)
+        return batch._replace(outcomes={name: x for name, x in batch.outcomes.items() if name in self.outcomes})
 
     def take(self, batch: Batch) -> None:
         """Add at most `room` periods."""
@@ -126,7 +136,7 @@ class Tracker:
     def pack(self) -> dict[str, Any]:
         """As plain data and tensors. Changing this layout needs a new checkpoint version, and a migration."""
         return {
-            **{name: getattr(self, name) for name in ("settled", "shapes", "coefficients", "changes")},
+            **{name: getattr(self, name) for name in ("settled", "shapes", "coefficients", "outcomes", "changes")},
             **{name: dict(vars(getattr(self, name))) for name in ("schedule", "detector")},
             "estimator": self.estimator.pack(),
             "game": storage.pack_game(self.game),
@@ -159,12 +169,14 @@ class Tracker:
         self.estimator.discount(decay)
         schedule.archived *= decay
         self.recent, self.pending, schedule.pending = window.last(recent, max(size, schedule.loose)), [], 0
-        loose = window.last(recent, schedule.loose)
+        newly = window.varying(self.recent).difference(self.outcomes)  # a constant outcome cannot set a scale
+        self.outcomes = sorted({*self.outcomes, *newly})
+        loose = self.usable(schedule.loose)
         if self.coefficients is None and not loose.action.nan_to_num().any():
             schedule.loose = min(schedule.loose, size - 1)  # idle periods alone tell no units
             return
-        if not schedule.warming and self.estimator.lacks_unit(loose):
-            schedule.restart(new)
+        if newly and self.estimator.method == "likelihood":
+            schedule.restart(schedule.age if schedule.warming else new)
         settle = settle or not schedule.warming or schedule.loose >= size
         seed = schedule.periods if settle else None
         if schedule.warming and (settle or schedule.age >= schedule.next_refit):
@@ -199,7 +211,8 @@ class Tracker:
     def _recalibrate(self, loose: Batch) -> None:
         if self.recent is not None and self.recent.action.nan_to_num().any():
             kept = self.settled & (not self.estimator.lacks_unit(loose))
-            self.game = entry.recalibrated(self.game, self.recent, kept, self.shapes)
+            self.game = entry.recalibrated(self.game, self.usable(), kept, self.shapes)
+            choose_method(self.game, self.estimator.method)  # some games know only from their data what they allow
 
     def _refit(self, loose: Batch, seed: int | None) -> None:
         start = self.game.centre if self.coefficients is None else self.coefficients

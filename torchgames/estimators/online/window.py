@@ -25,6 +25,11 @@ def last(batch: Batch, count: int) -> Batch:
     return Batch(context, action, {name: values for name, values in outcomes.items() if not values.isnan().all()})
 
 
+def varying(batch: Batch) -> set[str]:
+    """The outcomes that take more than one value for some action."""
+    return {name for name, x in batch.outcomes.items() if (x - x.nanmedian(0).values).nan_to_num().any()}
+
+
 def checked(batch: Batch, game: Game, earlier: Context | None) -> Batch:
     """A user's tensors [periods, ...] as a float64 copy. What is refused here cannot spoil a later update."""
     context, action, outcomes = batch = batch.like(game.centre).map(lambda values: values.detach().clone())
