@@ -187,7 +187,7 @@ def test_the_exact_sub_minimum_collapses_on_the_plain_simplex_only():
     assert (model(context) - action).norm() < 0.2 * action.norm()
 
 
-@pytest.mark.parametrize("name", ["cournot", "bertrand", "quadratic-polyhedral"])
+@pytest.mark.parametrize("name", ["cournot", "cournot-shared", "bertrand", "quadratic-polyhedral"])
 def test_the_predictability_gradient_matches_finite_differences(name):
     torch.manual_seed(0)
     case = CASES[name]()

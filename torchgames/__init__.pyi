@@ -30,6 +30,7 @@ from .losses import suboptimality_loss as suboptimality_loss
 from .losses import vi_loss as vi_loss
 from .model import InverseGame as InverseGame
 from .neural import NeuralGame as NeuralGame
+from .results.certificate import Certificate as Certificate
 from .results.certificate import certify as certify
 from .results.fit import Fit as Fit
 from .results.what_if.counterfactual import Counterfactual as Counterfactual

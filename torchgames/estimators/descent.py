@@ -17,7 +17,7 @@ from torchgames.solvers.mirror import Entropic, Euclidean, require_finite
 
 MIRRORS = {"entropic": Entropic(), "euclidean": Euclidean()}
 STEPS = 500
-REFILL_EVERY = 10  # steps between two guesses at the unobserved actions
+REFILL_EVERY = 10  # the most steps between two guesses at the unobserved actions
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,13 @@ def descend(
     on_step: Callable[[int], None] | None = None,
 ) -> None:
     """Minimise the mean suboptimality loss in place. A model with copies takes a batch [copies, periods, ...]."""
-    batch = shard.of(batch.like(model.gain))
+    batch = batch.like(model.gain)
     mirror, parameters = MIRRORS[settings.mirror], [part for part in (model.curvature, model.signed) if part.numel()]
     moving = [(part.detach(), mirror.start(part.detach())) for part in parameters]
-    periods = batch.action.new_tensor(batch.action.shape[-2])
-    share = periods / shard.sum(periods)
-    subgradients = _subgradients(model, batch, settings)
+    periods = min(batch.action.shape[-2], settings.batch_size or batch.action.shape[-2])
+    shard = shard.within(periods)
+    share = len(range(shard.rank, periods, shard.world)) / periods
+    subgradients = _subgradients(model, batch, settings, shard)
     plain = model.normalisation == "simplex"  # the weights are the coefficients
     for step in range(1, (settings.steps or STEPS) + 1):
         with torch.set_grad_enabled(not plain):
@@ -92,17 +93,23 @@ def _without_rounding(signed: Tensor) -> Tensor:
     return signed * (size > torch.finfo(size.dtype).eps ** 0.75 * size.amax((-2, -1), keepdim=True))
 
 
-def _subgradients(model: InverseGame, batch: Batch, settings: Descent) -> Iterator[Callable[[Tensor], Tensor]]:
+def _subgradients(
+    model: InverseGame, batch: Batch, settings: Descent, shard: Shard
+) -> Iterator[Callable[[Tensor], Tensor]]:
     """The subgradient oracle for each step, built anew only when its periods or their filled-in actions change."""
     generator = torch.Generator().manual_seed(settings.seed)
     axis = batch.action.ndim - 2
     sampled = settings.batch_size is not None and settings.batch_size < batch.action.shape[axis]
-    lasts = 1 if sampled else REFILL_EVERY if batch.action.isnan().any() else settings.steps or STEPS
+    missing = float(batch.action.isnan().double().mean())
+    lasts = 1 if sampled else settings.steps or STEPS
+    if missing:  # a stale guess holds the model back, the more so the more is guessed
+        lasts = min(lasts, REFILL_EVERY, max(int(0.3 / missing), 1))
     while True:
         part = batch
         if sampled:
             drawn = torch.randperm(batch.action.shape[axis], generator=generator)[: settings.batch_size]
             part = batch.take((slice(None),) * axis + (drawn,))
+        part = shard.of(part)  # all processes draw the same periods, and share them out
         coefficients, context = model.resolve(part.context)
         oracle = model.game.subgradient(model.game.complete(coefficients, part.action, context), context)
         yield from [oracle] * lasts

@@ -21,12 +21,12 @@ from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
 from torchgames.model import InverseGame, Normalisation
+from torchgames.results.certificate import has_collapsed
 from torchgames.results.fit import Fit
 
 StepHook = Callable[[str, InverseGame], None]
 
 WARM_UP_STEPS = 15
-COLLAPSED = 0.01  # the positive coefficients' share of θ, relative to their share at the uniform point
 
 
 def fit(
@@ -80,7 +80,7 @@ def fit(
 
     with torch.no_grad():
         if method != "likelihood":
-            result = _conclude(model, batch, method, shard)
+            result = conclude(model, batch, method, shard)
         else:
             try:
                 with shard.together():
@@ -88,7 +88,7 @@ def fit(
             except SolverError as error:
                 with torch.enable_grad(), shard.together():
                     descend(model, batch, replace(descent, steps=None), shard=shard)
-                result = _conclude(model, batch, "sub", shard)
+                result = conclude(model, batch, "sub", shard)
                 unmet = ", without the restrictions" * bool(restrictions)
                 result.warnings.append(f"The likelihood refinement failed ({error}), so this is the SUB fit{unmet}.")
     for message in result.warnings:
@@ -132,9 +132,9 @@ def choose_method(game: Game, method: str | None) -> str:
 
 def collapse_warning(game: Game, coefficients: Tensor) -> str | None:
     """What to tell the user if coefficients on the plain simplex have flattened every utility."""
-    share = float(coefficients[game.positive].sum() / coefficients.abs().sum())
-    if share >= COLLAPSED * float(game.positive.double().mean()):
+    if not has_collapsed(game, coefficients):
         return None
+    share = float(coefficients[game.positive].sum() / coefficients.abs().sum())
     return (
         f"The fit has collapsed: the curvature holds {max(share, 0):.1g} of θ, so the loss is small only because "
         "utilities are flat, and predictions mean nothing. The cause is the plain simplex, on which mass can go to "
@@ -174,7 +174,7 @@ def unidentified(game: Game, batch: Batch, identified: Tensor) -> list[str]:
     return ["" if known else reason for known, reason in zip(identified.tolist(), reasons, strict=True)]
 
 
-def _conclude(model: InverseGame, batch: Batch, method: str, shard: Shard) -> Fit:
+def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard) -> Fit:
     """The fit of a loss minimiser. It has no standard errors, as they would leave out its bias."""
     game, coefficients, plain = model.game, model.coefficients(), model.normalisation == "simplex"
     statistics: dict[str, Any] = {"periods": len(batch.action), "collapsed": False}

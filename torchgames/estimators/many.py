@@ -18,7 +18,7 @@ from torchgames.data.batch import Batch, Observations
 from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.descent import Descent, descend
-from torchgames.estimators.fitting import _conclude, choose_method, fit, prepare
+from torchgames.estimators.fitting import choose_method, conclude, fit, prepare
 from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
@@ -78,7 +78,7 @@ def fit_many(
         for group in _groups(problems, dtype):
             _descend_together(group, descent, dtype)
         with torch.no_grad():
-            concluded = [_conclude(model, batch, "sub", Shard()) for model, batch in problems]
+            concluded = [conclude(model, batch, "sub", Shard()) for model, batch in problems]
     notices = [(str(warning.message), warning.category) for warning in caught]
     notices += [(message, FitWarning) for result in concluded for message in result.warnings]
     for (message, category), count in Counter(notices).items():

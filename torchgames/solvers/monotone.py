@@ -65,7 +65,7 @@ def response_matrix(operator: Operator, feasible: FeasibleSet, action: Tensor, s
     response = action.new_empty(*action.shape, size)
     for rows, sets in chunks(feasible, action.shape[:-1], scale):
         restricted, point = _restricted(operator, action, scale, rows)
-        free = (point > sets.lower) & (point < sets.upper)
+        free = (point - sets.lower).minimum(sets.upper - point) > slack * point.abs()
         tight = sets.equal | (sets.excess(point) >= -slack * (sets.matrix * point[:, None]).abs().sum(-1))
         reduced, basis = _along(linearise(restricted, point)[1], sets.matrix * tight[..., None], free)
         inverse = torch.linalg.inv_ex(reduced).inverse

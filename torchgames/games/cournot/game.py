@@ -159,6 +159,8 @@ class Cournot(Game):
         """With no capacity a linear utility has no maximum, so a link may then go as far as twice its market's
         supply, or its best response if that is further."""
         upper = self._room(action, context)
+        if "firm_capacity" in context:
+            upper = upper.minimum(context["firm_capacity"][..., self.owner])
         if upper.isinf().any():
             far = self.best_response(coefficients, action, context).maximum(2 * self.supply(action))
             upper = torch.where(upper.isinf(), far, upper)
@@ -180,7 +182,8 @@ class Cournot(Game):
         response = torch.empty_like(observed)
 
         def at(coefficients: Tensor) -> Tensor:
-            by_slot = coefficients.index_select(-1, slots).unflatten(-1, self.slots.shape).unbind(-2)
+            gathered = coefficients.gather(-1, slots.expand(*coefficients.shape[:-1], -1))
+            by_slot = gathered.unflatten(-1, self.slots.shape).movedim(-2, 0).contiguous().unbind()
             slope, cost, *cost_effects, quadratic_cost = by_slot[1 + split :]
             torch.addcmul(by_slot[0] - cost, slope, rivals, value=-1, out=response)
             for effect, shifter in zip((*by_slot[1 : 1 + split], *cost_effects), shifters, strict=True):
