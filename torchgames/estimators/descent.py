@@ -17,7 +17,6 @@ from torchgames.solvers.mirror import Entropic, Euclidean, require_finite
 
 MIRRORS = {"entropic": Entropic(), "euclidean": Euclidean()}
 STEPS = 500
-REFILL_EVERY = 10  # the most steps between two guesses at the unobserved actions
 
 
 @dataclass(frozen=True)
@@ -87,6 +86,12 @@ def descend(
             weights.copy_(state["average"])
 
 
+def refill_interval(batch: Batch) -> int | None:
+    """Steps between two guesses at the unobserved actions, if any. Stale guesses hold the model back."""
+    missing = float(batch.action.isnan().double().mean())
+    return None if not missing else 10 if missing < 0.1 else 1
+
+
 def _without_rounding(signed: Tensor) -> Tensor:
     """Calibration can start a coefficient at its optimum, and an adaptive step would magnify the rounding there."""
     size = signed.abs()
@@ -100,10 +105,7 @@ def _subgradients(
     generator = torch.Generator().manual_seed(settings.seed)
     axis = batch.action.ndim - 2
     sampled = settings.batch_size is not None and settings.batch_size < batch.action.shape[axis]
-    missing = float(batch.action.isnan().double().mean())
-    lasts = 1 if sampled else settings.steps or STEPS
-    if missing:  # a stale guess holds the model back, the more so the more is guessed
-        lasts = min(lasts, REFILL_EVERY, max(int(0.3 / missing), 1))
+    lasts = 1 if sampled else refill_interval(batch) or settings.steps or STEPS
     while True:
         part = batch
         if sampled:

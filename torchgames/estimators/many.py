@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torchgames.data.batch import Batch, Observations
 from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError, SolverError
-from torchgames.estimators.descent import Descent, descend
+from torchgames.estimators.descent import Descent, descend, refill_interval
 from torchgames.estimators.fitting import choose_method, conclude, fit, prepare
 from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
@@ -120,7 +120,7 @@ def _groups(problems: Sequence[_Problem], dtype: torch.dtype) -> Iterator[list[_
         model, batch = problem
         layout = str(model.game.action_labels), *(block.name for block in model.game.blocks)
         shapes = frozenset((name, values.shape) for name, values in batch.context.items())
-        alike[layout, shapes, batch.action.shape, model.curvature.shape].append(problem)
+        alike[layout, shapes, batch.action.shape, model.curvature.shape, refill_interval(batch)].append(problem)
     for members in alike.values():
         model, batch = members[0]
         room = BYTES_AT_ONCE // (batch.action.numel() * dtype.itemsize)
