@@ -17,7 +17,7 @@ NUDGE = 1e-11  # an irregular change of this size to the right-hand side breaks 
 SMALLEST_PIVOT = 1e-10
 PIVOTS_PER_ROW = 200
 MAX_SUPPORTS = 4096  # two players with six strategies each, or seven players with two
-SLACK = 1e-7
+SLACK, TIE = 1e-7, 1e-10  # by how much an equilibrium may miss its conditions, and two payoffs differ yet be equal
 
 
 def standardised(base: Tensor, payoffs: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,17 +64,21 @@ def is_only(action: Tensor, base: Tensor, payoffs: Tensor, members: Tensor) -> b
     used = torch.nn.functional.pad(support, (0, len(members)), value=1.0)
     conditions = torch.cat([torch.cat([payoffs, -members.T], 1), torch.cat([members, 0 * members @ members.T], 1)])
     system = used[..., None] * conditions + (1 - used).diag_embed()
-    inverse = torch.linalg.pinv(system, rtol=SLACK)
-    singular = (inverse * system.mT).sum((1, 2)) < len(conditions) - 0.5
+    inverse = torch.linalg.pinv(system, rtol=TIE)
+    # Tied payoffs leave a line of solutions. Only a condition that is the same all along it can rule it out.
+    drift = torch.eye(len(conditions)).to(base) - inverse @ system
+    steady = torch.cat([conditions @ drift, drift[:, :size]], 1).abs().amax(-1) < SLACK
+    singular = ~steady.all(-1)
     targets = torch.nn.functional.pad(-base.expand_as(action).reshape(-1, size), (0, len(members)), value=1.0)
     at_once = max(CHUNK_ENTRIES // used.numel() // 4, 1)
     for known, target in zip(action.reshape(-1, size).split(at_once), targets.split(at_once), strict=True):
         solution = (target * used[:, None]) @ inverse.mT
         excess, candidate = solution @ conditions.T - target, solution[..., :size]
-        solved = (excess * used[:, None]).abs().amax(-1) <= SLACK
-        stable = (excess.amax(-1) <= SLACK) & (candidate.amin(-1) >= -SLACK)
-        other = stable & ((candidate - known).abs().amax(-1) > SLACK**0.5)
-        if (solved & (other | singular[:, None])).any():  # a singular system may hide a line of equilibria
+        miss = (excess * used[:, None]).abs().amax(-1)
+        broken = torch.cat([excess, -candidate], -1) > SLACK
+        other = (miss <= SLACK) & ~broken.any(-1) & ((candidate - known).abs().amax(-1) > SLACK**0.5)
+        line = singular[:, None] & (miss <= TIE) & ~(broken & steady[:, None]).any(-1)
+        if (other | line).any():
             return False
     return True
 

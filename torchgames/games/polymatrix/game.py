@@ -159,7 +159,7 @@ class Polymatrix(Game):
         return filled / self.per_player(filled)[..., self.owner]
 
     def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
-        """Payoffs are about as large as the swings in reward that it takes to move play."""
+        """Payoffs are about as large as the swings in reward that it takes to move play, or as its lasting gaps."""
         context, action, _ = batch.like(self.centre).map(lambda tensor: tensor.flatten(0, batch.action.ndim - 2))
         reward = self._entry(context, "reward")
         reward = (reward - reward[:, self.first])[:, self.later]
@@ -175,12 +175,13 @@ class Polymatrix(Game):
             )
             warnings.warn(message, FitWarning, stacklevel=2)
         unit = or_typical((variance / owner.bincount()).sqrt())[self.owner]
+        gap = (sum_by(rewards.mean.square(), owner, players) / owner.bincount()).sqrt()[self.owner]
 
-        spread = {"reward": 1.0, "advantage": unit[self.later]}
+        spread = {"reward": 1.0, "advantage": unit.maximum(gap)[self.later]}
         for name, swing in zip(self.signals, signals.swing.T, strict=True):
             spread[name] = unit[self.later] / swing
         if self.pairs.numel():
-            spread["interaction"] = unit[self.pairs[0]] / 2 / play.swing[self.pairs[1]]
+            spread["interaction"] = (unit[self.pairs[0]] / 2 / play.swing[self.pairs[1]]).maximum(gap[self.pairs[0]])
         game = copy.copy(self)
         game._buffers = dict(self._buffers)
         game.centre = self.join(dict.fromkeys(spread, 0.0) | {"reward": 1.0, "advantage": -rewards.mean})
