@@ -62,6 +62,11 @@ def test_firms_a_million_times_apart_are_each_predicted():
     assert (abs(test["predicted"] - test["quantity"]) / test["capacity"]).groupby(test["firm"]).mean().max() < 0.03
 
 
+def test_two_spellings_of_a_name_get_a_notice():
+    with pytest.warns(tg.FitWarning, match=r"'Acme' and 'ACME\.' count as two firms"):
+        tg.Cournot.from_table(TABLE.replace({"firm": {"1": "Acme", "2": "ACME."}}))
+
+
 @pytest.mark.parametrize("quantity", [0.0, np.nan])
 def test_a_table_with_no_output_is_refused(quantity):
     with pytest.raises(tg.InputError, match="nothing to learn from"):

@@ -100,9 +100,9 @@ def test_mapped_headers_are_remembered_and_others_listed_once(capsys):
         assert main(["predict", "run", "--data", name, "--out", "out.csv"]) == 0
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_config_is_read_as_people_write_it_and_flags_override_it(tmp_path, encoding):
-    text = "data: sales.csv\r\nlr: 1e-3\r\nsteps: 9\r\nbatch-size:\t4\r\n"
+    text = "# Société\r\ndata: sales.csv\r\nlr: 1e-3\r\nsteps: 9\r\nbatch-size:\t4\r\n"
     text += "restrict:\r\n- {parameter: cost, firm: 007, value: 0}\r\n"
     (tmp_path / "my.yaml").write_bytes(text.encode(encoding))
     assert main(["train", "--config", "my.yaml", "--steps", "5", "--out", "run"]) == 0
@@ -119,6 +119,7 @@ def test_a_config_is_read_as_people_write_it_and_flags_override_it(tmp_path, enc
         ("steps: 1\nsteps: 2", "line 2: the key 'steps' is given twice"),
         ("steps: [1\nseed: 2", "line 2"),
         ("- steps", "key: value"),
+        ("", "key: value"),
         ("a: &x [1]\nb: *x", "aliases"),
         ("noise: nan", "noise"),
     ],

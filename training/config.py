@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from torchgames.data.encoding import to_utf8
 from torchgames.errors import InputError
 from training.flags import Flags
 
@@ -42,17 +43,16 @@ def read_config(name: str) -> dict[str, Any]:
     path = _find(name)
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than a config file's limit of {MAX_BYTES:,} bytes")
-    data = path.read_bytes()
     try:
-        contents = yaml.load(_decode(data), _Loader)
+        contents = yaml.load(_text(path), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}") from None
-    except (yaml.YAMLError, UnicodeError, RecursionError):
+    except (yaml.YAMLError, RecursionError):
         raise InputError(f"{path} is not YAML text; save it as UTF-8") from None
-    if not isinstance(contents, dict | None):
+    if not isinstance(contents, dict):
         raise InputError(f"{path} must hold lines of the form 'key: value'")
-    settings = {_key(str(key)): value for key, value in (contents or {}).items() if value is not None}
+    settings = {_key(str(key)): value for key, value in contents.items() if value is not None}
     return settings | {key: _beside(path.parent, settings[key]) for key in INPUT_KEYS if key in settings}
 
 
@@ -74,13 +74,17 @@ def _find(name: str) -> Path:
     raise InputError(f"there is no config file {name}; the shipped ones are {', '.join(shipped)}")
 
 
-def _decode(data: bytes) -> str:
-    if b"\0" in data:
-        order = "" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "-be" if data[0] == 0 else "-le"
-        text = data.decode("utf-16" + order)
-    else:
-        text = data.decode("utf-8-sig")
-    return re.sub(r"[ \t]+(?=\r?$)|(?<=:)\t+", " ", text, flags=re.MULTILINE)  # YAML chokes on these harmless tabs
+def _text(path: Path) -> str:
+    """Decoded as tables are, with spaces for the tabs and no-break spaces that YAML chokes on."""
+    try:
+        text = to_utf8(path.read_bytes(), str(path)).decode()
+    except InputError as error:  # its cure is a flag for tables
+        raise InputError(f"{str(error).split('. ')[0]}. Save the config as UTF-8.") from None
+    return re.sub(r"^[ \t]+|[ \t]+$|(?<=[:-])[\t\xa0]+", _spaces, text, flags=re.MULTILINE)
+
+
+def _spaces(blank: re.Match[str]) -> str:
+    return blank[0].replace("\xa0", " ").expandtabs(2)
 
 
 def _key(text: str) -> str:

@@ -56,7 +56,7 @@ class Settings(TableFlags):
 
     network: Location | None = Field(None, description="routing: the TNTP network file")
     trips: Many[Location] = Field([], description="routing: the TNTP trips file, or one per day")
-    degree: int | None = Field(None, ge=1, le=12, description="routing: the degree of the congestion curve")
+    degree: int | None = Field(None, ge=1, le=20, description="routing: the degree of the congestion curve")
     length_weight: float | None = Field(None, ge=0, description="routing: the cost of a unit of length")
     toll_weight: float | None = Field(None, ge=0, description="routing: the cost of a unit of toll")
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.table import Table
-from torchgames.errors import InputError
+from torchgames.errors import FitWarning, InputError
 
 Link = tuple[str, str]
 
@@ -20,7 +22,16 @@ MAX_CELLS = 200_000_000
 
 def links_in(table: Table) -> list[Link]:
     """The table's (firm, market) pairs, in order of first appearance."""
-    return _factorise_links(table)[1]
+    links = _factorise_links(table)[1]
+    for kind, names in zip(("firms", "markets"), zip(*links, strict=True), strict=True):
+        spellings: dict[str, str] = {}
+        for name in dict.fromkeys(names):
+            plain = " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
+            if (other := spellings.setdefault(plain, name)) != name:
+                notice = f"{table.name}: '{other}' and '{name}' count as two {kind}; spell them alike if they are one."
+                warnings.warn(notice, FitWarning, stacklevel=2)
+                break
+    return links
 
 
 def columns_like(table: Table, prefix: str) -> list[str]:

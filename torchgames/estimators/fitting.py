@@ -15,6 +15,7 @@ from torchgames.data.batch import Batch, Observations
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.descent import Descent, descend
+from torchgames.estimators.likelihood.bounded import bounded_start
 from torchgames.estimators.likelihood.estimate import refine, review, review_at
 from torchgames.estimators.restrictions import Freedom, Restriction
 from torchgames.estimators.shards import Shard
@@ -75,7 +76,7 @@ def fit(
 
             solve_vi(model, batch, ridge)
             hook("vi", model)
-        else:
+        elif method == "sub" or not game.sparse:
             descend(model, batch, descent, shard=shard, on_step=lambda step: hook("sub", model))
 
     with torch.no_grad():
@@ -145,7 +146,8 @@ def collapse_warning(game: Game, coefficients: Tensor) -> str | None:
 def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Shard, on_step: StepHook | None) -> Fit:
     game = model.game
     hook = on_step and (lambda coefficients: on_step("likelihood", InverseGame(game, start=coefficients)))
-    refinement = refine(game, batch, game.anchor(model.coefficients(), batch), freedom, shard, hook)
+    start = bounded_start(game, batch) if game.sparse else model.coefficients()
+    refinement = refine(game, batch, game.anchor(start, batch), freedom, shard, hook)
     trust, memory = review(refinement)
     progress, messages = refinement.progress, []
     if not progress.converged:

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchgames.data.header import clean
 from torchgames.errors import InputError
 from torchgames.games.base import Block, Game
 from torchgames.solvers.jacobian import sum_by
@@ -94,7 +95,7 @@ def _select(block: Block, rule: Restriction) -> pd.DataFrame:
         if label not in labels:
             raise InputError(f"'{block.name}' has no label '{label}'; it has {', '.join(labels.columns)}")
     for label, name in rule.where.items():
-        labels = labels[labels[label] == str(name)]
+        labels = labels[labels[label].astype(str).map(clean) == clean(str(name))]
         if labels.empty:
             raise InputError(f"no '{block.name}' belongs to {label} '{name}' (restriction on {dict(rule.where)})")
     return labels

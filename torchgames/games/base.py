@@ -62,6 +62,7 @@ class Game(nn.Module, ABC):
         given: the context's entries, for `read`: each is a column with a value per "period", "player" or "action",
             or a `Given` that says more.
         methods: the estimators that work with this game; the first is the default.
+        sparse: whether its coefficients are all positive and mostly zero, as a polynomial's are.
         centre: plausible coefficients, where fits start and toward which they shrink, [coefficients].
         spread: a plausible distance from `centre`; relative for positive coefficients, [coefficients].
         weight: how much of the fixed mass each positive coefficient starts with. Zero holds it at `centre`.
@@ -71,6 +72,7 @@ class Game(nn.Module, ABC):
     action_name = "action"
     given: Mapping[str, Per | Given] = {}
     methods: tuple[str, ...] = ("likelihood", "sub", "vi")
+    sparse = False
     owner: Tensor
     positive: Tensor
     centre: Tensor

@@ -75,23 +75,40 @@ def deviations(fit: Fit, data: Source | Observations) -> pd.DataFrame:
 
 
 def summary(fit: Fit) -> str:
-    """One line per block, describing only the coefficients that are not known to be unidentified."""
+    """One line per block."""
     table, game, facts = parameters(fit, 0.9), fit.game, fit.statistics
-    shown = table[table["identified"].fillna(True)].groupby("parameter", sort=False)
-    blocks = table.groupby("parameter", sort=False).agg(count=("estimate", "size"), identified=("identified", "sum"))
-    blocks = blocks.join(shown["estimate"].agg(["min", "median", "max"])).join(shown["std_error"].median())
+    blocks = pd.DataFrame({name: _describe(rows) for name, rows in table.groupby("parameter", sort=False)}).T
     blocks = blocks.drop(
         columns=["identified"] * (fit.unidentified is None) + ["std_error"] * (fit.uncertainty is None)
     )
-    head = (
-        f"{type(game).__name__} fit by {fit.method}: {len(game.players):,} players, {facts.get('periods', 0):,} periods"
-    )
+    players, periods = _counted(len(game.players), "player"), _counted(facts.get("periods", 0), "period")
+    head = f"{type(game).__name__} fit by {fit.method}: {players}, {periods}"
     if "iterations" in facts:
         head += f", {'converged' if facts.get('converged') else 'not converged'} in {facts['iterations']} iterations"
-    lines = [head, blocks.rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="-")]
-    lines.append("Parameters are in the data's money." if fit.in_money else "Parameters are on an arbitrary scale.")
+    lines = [head, blocks.to_string()]
+    lines.append(
+        "Parameters are in the data's money." if fit.in_money else "Only the ratios of parameters have a meaning."
+    )
     if isinstance(fit.model, NeuralGame):
         lines.append(fit.model.describe())
     if unknown := sum(map(bool, fit.unidentified or ())):
-        lines.append(f"{unknown:,} of {len(table):,} are not identified, and left out above; the full table says why.")
+        lines.append(
+            f"{unknown:,} of {len(table):,} are not identified; the full table says why. They are left out above, or "
+            "in brackets if a block has no others."
+        )
     return "\n".join([*lines, *(f"Warning: {message}" for message in fit.warnings)])
+
+
+def _describe(block: pd.DataFrame) -> dict[str, object]:
+    known = block[block["identified"].fillna(True)]
+    shown, style = (known, "{:.4g}") if len(known) else (block, "({:.2g})")
+    return {
+        "count": len(block),
+        "identified": len(known),
+        **{name: style.format(shown["estimate"].agg(name)) for name in ("min", "median", "max")},
+        "std_error": f"{known['std_error'].median():.2g}" if len(known) else "-",
+    }
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
