@@ -9,10 +9,8 @@ from torchgames.errors import InputError
 from training.flags import parse
 from training.run import Settings
 
-PIECES = [
-    *Settings.model_fields,
-    *[": ", "\n", "\n  ", "- ", "[", "]", "{", "}", ",", "=", "'", '"', "#", "\t", "&a", "*a", "!!python/name:x", "? ", "~", "1e-3", "sub", "é", "\x00"],
-]
+SYNTAX = [": ", "\n", "\n  ", "- ", "&a", "*a", "!!python/name:x", "? ", "1e-3", "sub", *"[]{},='\"#\t~é\0"]
+PIECES = [*Settings.model_fields, *SYNTAX]
 texts = st.lists(st.sampled_from(PIECES), max_size=14).map("".join)
 seeded = settings(max_examples=200, derandomize=True, database=None, deadline=None)
 
