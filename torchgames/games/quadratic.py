@@ -147,7 +147,8 @@ class Quadratic(Game):
         reach = self.directions.abs() @ swing
         overlap = (self.directions != 0).sum(0) * (self.directions != 0)
         centre = {"curvature": swing**-2, "joint_curvature": JOINT_SHARE / (reach / 2) ** 2 / overlap.amax(1)}
-        spread = {"curvature": 1.0, "joint_curvature": 1.0, "intercept": play.size / swing**2}
+        spread = {name: torch.ones_like(values) for name, values in centre.items()}
+        spread["intercept"] = play.size / swing**2
         centre["interaction"] = 0 * swing[row]
         spread["interaction"] = 0.5 / (swing[row] * swing[column] * row.bincount()[row].to(swing).sqrt())
 

@@ -177,14 +177,14 @@ class Polymatrix(Game):
         unit = or_typical((variance / owner.bincount()).sqrt())[self.owner]
         gap = (sum_by(rewards.mean.square(), owner, players) / owner.bincount()).sqrt()[self.owner]
 
-        spread = {"reward": 1.0, "advantage": unit.maximum(gap)[self.later]}
+        spread: dict[str, Tensor | float] = {"reward": 1.0, "advantage": unit.maximum(gap)[self.later]}
         for name, swing in zip(self.signals, signals.swing.T, strict=True):
             spread[name] = unit[self.later] / swing
         if self.pairs.numel():
             spread["interaction"] = (unit[self.pairs[0]] / 2 / play.swing[self.pairs[1]]).maximum(gap[self.pairs[0]])
         game = copy.copy(self)
         game._buffers = dict(self._buffers)
-        game.centre = self.join(dict.fromkeys(spread, 0.0) | {"reward": 1.0, "advantage": -rewards.mean})
+        game.centre = self.join({**dict.fromkeys(spread, 0.0), "reward": 1.0, "advantage": -rewards.mean})
         game.spread, game.typical_action, game.typical_signal = self.join(spread), play.mean, signals.mean
         return game
 
