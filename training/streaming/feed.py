@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import select
 import stat
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,7 +18,8 @@ from torchgames.errors import InputError
 
 GATHER_SECONDS, PAUSE_SECONDS = 0.2, 0.02  # a pipe gives little at a time: read on this long, unless it pauses
 OVERLAP = 64  # bytes that are read again, to see that a followed file was not rewritten
-FOREIGN_SHARE = 0.02  # of the first lines; fewer undecodable ones are damage, and more are another code page
+FOREIGN_SHARE = 0.001  # an undecodable word in more of the first lines is a name in another code page, and not damage
+_ACCENTED = re.compile(rb"[A-Za-z]{0,30}[\x80-\xff][A-Za-z\x80-\xff]*")
 
 codecs.register_error("torchgames.zero", lambda error: ("\0", getattr(error, "end", 0)))
 
@@ -120,12 +123,19 @@ def _line_text(line: bytes) -> str:
         return line.decode(errors="torchgames.zero")
 
 
+def _foreign(word: bytes) -> bool:
+    return len(word) > 2 and "\0" in _line_text(word)
+
+
 def _encoding(head: bytes, name: str, declared: str | None) -> str | None:
     try:
         encoding = detect_encoding(head, name, declared)
     except InputError:
         lines = head.splitlines()
-        if sum("\0" in _line_text(line) for line in lines) > max(FOREIGN_SHARE * len(lines), 1) or len(lines) < 3:
+        unreadable = [line for line in lines if "\0" in _line_text(line)]
+        words = Counter(word for line in unreadable for word in set(_ACCENTED.findall(line)) if _foreign(word))
+        recurring = max(words.values(), default=0) > max(FOREIGN_SHARE * len(lines), 1)
+        if recurring or 2 * len(unreadable) >= len(lines):
             raise
         return None
     return encoding if declared or encoding not in ("utf-8", "cp1252") or head.startswith(codecs.BOM_UTF8) else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import filecmp
 import io
 import os
 import shutil
@@ -17,6 +18,7 @@ import filelock
 from torchgames.data.formulas import escape
 from torchgames.errors import InputError
 from torchgames.results import checkpoint
+from training.folder import DEVIATIONS, REPORT
 from training.streaming.parsing import Reject
 
 LOCK, REJECTS, PREVIOUS, START = ".lock", "rejects.csv", "checkpoint.previous.pt", "start"
@@ -53,16 +55,19 @@ def writing(out: Path) -> Iterator[None]:
 
 
 def set_aside(out: Path) -> None:
-    """Keep a finished fit's whole folder in `start`, before a stream goes on in its place."""
-    partial, results = out / f".{START}.partial", [file for file in out.iterdir() if file.name[0] != "."]
+    """Copy a finished fit's whole folder to `start`, before a stream goes on in its place."""
     if not (out / START).exists():
-        shutil.rmtree(partial, ignore_errors=True)
+        shutil.rmtree(partial := out / f".{START}.partial", ignore_errors=True)
         shutil.copytree(out, partial, ignore=shutil.ignore_patterns(".*"))
         partial.rename(out / START)
-    elif (out / START / checkpoint.FILE_NAME).read_bytes() != (out / checkpoint.FILE_NAME).read_bytes():
+    elif not _is_set_aside(out / checkpoint.FILE_NAME):
         raise InputError(f"{out / START} is in the way; move it, or go on elsewhere with --start {out} --out NEW")
-    for file in results:
-        if file.is_file() and file.name != checkpoint.FILE_NAME and (out / START / file.name).exists():
+
+
+def clear_set_aside(out: Path) -> None:
+    """Remove the fit's results, which would pass for the stream's, and which a save does not replace."""
+    for file in out.iterdir():
+        if (file.name in (DEVIATIONS, REPORT) or file.name.startswith("events.out.")) and _is_set_aside(file):
             file.unlink()
 
 
@@ -136,6 +141,11 @@ class Journal:
         with self.events.open("ab") as file:
             for event in events:
                 RecordWriter(file).write(Event(wall_time=time.time(), **event).SerializeToString())
+
+
+def _is_set_aside(file: Path) -> bool:
+    copy = file.parent / START / file.name
+    return copy.is_file() and filecmp.cmp(file, copy, shallow=False)
 
 
 def _may_use(names: set[str]) -> bool:

@@ -21,7 +21,7 @@ from torchgames.estimators.online.learner import recent
 from training import folder
 from training.config import config_text
 from training.stream import Settings
-from training.streaming.outputs import REJECTS, Journal, locked, write_checkpoint, writing
+from training.streaming.outputs import REJECTS, Journal, clear_set_aside, locked, set_aside, write_checkpoint, writing
 from training.streaming.parsing import Piece
 from training.streaming.progress import Progress
 from training.streaming.sources import Source
@@ -34,6 +34,8 @@ SAVING_SHARE = 0.1  # of the time, at most, unless every read is to be saved
 
 
 def stream(settings: Settings) -> None:
+    if str(settings.data) != "-" and not settings.data.exists():
+        raise tg.InputError(f"Cannot read {settings.data}: there is no such file. Check the path.")
     with locked(settings.out), _signals() as received:
         with writing(settings.out):
             session = Session(restore(settings))
@@ -49,6 +51,9 @@ class Session:
         self.settings, self.progress, self.out = state.settings, state.progress, state.settings.out
         settings, learner, labels = self.settings, self.progress.learner, self.progress.tally.labels
         self.source = Source(settings.data, settings.table_format(), settings.follow, state.place)
+        self.in_place = state.in_place
+        if self.in_place:
+            set_aside(self.out)
         self.journal = Journal(self.out, state.rejects_size, learner.periods)
         self.bar = tqdm(desc="learning", unit=" periods", initial=learner.periods, leave=False, disable=None)
         self.started, self.saved_at, self.saving_took, self.unsaved = time.perf_counter(), -math.inf, 0.0, False
@@ -134,6 +139,9 @@ class Session:
             return {}
         metrics = self._metrics(outlook, fit)
         with writing(self.out):
+            if self.in_place:
+                clear_set_aside(self.out)
+                self.in_place = False
             state = State(self.settings, self.progress, self.source.place, self.journal.synced_size())
             write_checkpoint(self.out, state.contents(fit))
             (partial := self.out / f".{folder.CONFIG}.partial").write_text(config_text(self.settings), encoding="utf-8")

@@ -12,7 +12,7 @@ from torchgames.estimators.online import learner as online
 from torchgames.results import checkpoint, storage
 from training.inputs import import_game
 from training.stream import Settings
-from training.streaming.outputs import PREVIOUS, set_aside
+from training.streaming.outputs import PREVIOUS
 from training.streaming.periods import Periods
 from training.streaming.progress import Progress, Tally
 from training.streaming.screening import Schema, Screen
@@ -29,6 +29,7 @@ class State(NamedTuple):
     progress: Progress
     place: Place
     rejects_size: int = 0
+    in_place: bool = False  # whether the folder still holds the batch fit that the stream starts from
 
     def contents(self, fit: tg.Fit) -> dict[str, Any]:
         """A checkpoint. Changing this layout needs a new checkpoint version, and a migration.
@@ -63,9 +64,7 @@ def restore(settings: Settings) -> State:
     if "stream" not in contents:
         if settings.start and not (settings.start.exists() and settings.start.samefile(out)):
             raise tg.InputError(f"{out} holds a fit of its own; leave out --start, or choose another --out")
-        state = _from_fit(settings, contents, own)
-        set_aside(out)
-        return state
+        return _from_fit(settings, contents, own)._replace(in_place=True)
     with checkpoint.opened(out) as contents:
         return _resumed(settings, contents, own)
 

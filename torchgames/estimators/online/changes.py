@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 BASELINE, RECALL = 8, 64  # the fewest and the most spans that tell an action's usual miss
 LAG = 3  # the last spans are not among them, so that a change is found before it becomes usual
 CLIP, SLACK, ALARM = 4.0, 1.25, 10.0  # in usual misses; an alarm takes four spans, so no lone outlier raises one
+DOUBT = 6.0  # the usual miss is widened by this much over the number of spans that tell it
 QUIET = 0.25  # an action that is never missed is judged as if by this share of the median action's miss
 FLOOR = 1e-4  # the least miss that counts, relative to an action's size
 
@@ -67,6 +68,7 @@ def _standardised(misses: Tensor, earlier: Tensor) -> Tensor:
     median = earlier.nanmedian(0).values
     reach = 2 * CLIP * (earlier - median).abs().nanmedian(0).values
     earlier = earlier.clamp(median - reach, median + reach)
-    mean = earlier.nanmean(0).where((~earlier.isnan()).sum(0) >= BASELINE, torch.nan)
-    usual = (earlier - mean).square().nanmean(0).sqrt()
+    count = (~earlier.isnan()).sum(0).to(earlier)
+    mean = earlier.nanmean(0).where(count >= BASELINE, torch.nan)
+    usual = (earlier - mean).square().nanmean(0).sqrt() * (1 + DOUBT / count)
     return ((misses - mean) / usual.maximum(QUIET * usual.nanmedian()).clamp(min=FLOOR)).clamp(-CLIP, CLIP)
