@@ -28,8 +28,8 @@ class Problem(NamedTuple):
 def load_problem(settings: Settings) -> Problem:
     if not settings.data:
         simulator = tg.Simulator(settings.seed)
-        game = tg.Cournot(simulator.game.links, oracle=settings.oracle)
-        return Problem(game, simulator.sample(settings.periods, settings.noise), simulator)
+        observations = simulator.sample(settings.periods, settings.noise)
+        return Problem(tg.Cournot(simulator.game.links, oracle=settings.oracle), observations, simulator)
     game, table = _open(settings)
     table.require(game.action_name)
     observations = with_features(game.read(table), table) if settings.neural else game.read(table)

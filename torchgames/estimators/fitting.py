@@ -102,10 +102,11 @@ def prepare(
 ) -> tuple[Game, Batch]:
     """A float64 game in the data's units, and the data as a batch. Outcomes that never change are dropped."""
     if isinstance(game, type):
-        if isinstance(data, Observations) or not hasattr(game, "from_table"):
+        from_table = getattr(game, "from_table", None)
+        if isinstance(data, Observations) or from_table is None:
             raise InputError(f"these data do not say who plays; pass a game, such as {game.__name__}(...)")
         data = read_table(data, action=game.action_name)
-        game = game.from_table(data, calibrate=False)
+        game = from_table(data, calibrate=False)
     assert isinstance(game, Game)
     if game.centre.dtype != torch.float64:
         game = copy.deepcopy(game).double()
@@ -145,7 +146,11 @@ def collapse_warning(game: Game, coefficients: Tensor) -> str | None:
 
 def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Shard, on_step: StepHook | None) -> Fit:
     game = model.game
-    hook = on_step and (lambda coefficients: on_step("likelihood", InverseGame(game, start=coefficients)))
+
+    def hook(coefficients: Tensor) -> None:
+        if on_step:
+            on_step("likelihood", InverseGame(game, start=coefficients))
+
     start = bounded_start(game, batch) if game.sparse else model.coefficients()
     refinement = refine(game, batch, game.anchor(start, batch), freedom, shard, hook)
     trust, memory = review(refinement)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgames.data.batch import Batch, Context, Observations
-from torchgames.data.table import Table
+from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
 from torchgames.games import reading, units
 from torchgames.games.reading import Given, Per
@@ -218,10 +218,10 @@ class Game(nn.Module, ABC):
 
     # How it meets data
 
-    def read(self, table: Table) -> Observations:
+    def read(self, table: Source) -> Observations:
         """A table's rows as observations. By default its columns are `period`, `action_labels`, `action_name`
         and `given`."""
-        return reading.read(self, table)
+        return reading.read(self, read_table(table, action=self.action_name))
 
     def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
         """This game with its reference values in the data's units. The blocks in `keep` retain their meaning."""

@@ -114,7 +114,9 @@ class _Grid:
         return (self.action, len(self.game.owner)) if per == "action" else (0 * self.action, 1)
 
     def _name(self, period: int, group: int, per: Per) -> str:
-        labels = {"period": {}, "player": {"player": self.game.players}, "action": self.game.action_labels}[per]
+        labels = (
+            self.game.action_labels if per == "action" else {"player": self.game.players} if per == "player" else {}
+        )
         named = {"period": self.periods[period]} | {column: names[group] for column, names in labels.items()}
         return ", ".join(f"{column} '{name}'" for column, name in named.items())
 

@@ -27,7 +27,7 @@ class Rows(NamedTuple):
 
     frame: pd.DataFrame
     observations: Observations
-    index: Tensor
+    cells: Tensor
     table: Table | None = None
 
     @classmethod
@@ -53,7 +53,7 @@ class Rows(NamedTuple):
                 while renamed[header] in self.frame:
                     renamed[header] += "_given"
                 warnings.warn(f"The table's own '{header}' is kept as '{renamed[header]}'.", FitWarning, stacklevel=4)
-        added = {name: values.cpu()[*self.index].numpy() for name, values in columns.items()}
+        added = {name: values.cpu()[*self.cells].numpy() for name, values in columns.items()}
         return self.frame.rename(columns=renamed).assign(**added)
 
 

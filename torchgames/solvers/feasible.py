@@ -56,7 +56,7 @@ class Polyhedron:
     @property
     def shape(self) -> torch.Size:
         """[..., actions], over all that is batched."""
-        shapes = [self.lower.shape, self.upper.shape]
+        shapes: list[tuple[int, ...]] = [self.lower.shape, self.upper.shape]
         if self.matrix is not None and self.limit is not None:
             shapes += [(*self.matrix.shape[:-2], 1), (*self.limit.shape[:-1], 1)]
         return broadcast(*shapes)

@@ -82,8 +82,11 @@ def chunks(
         normals = (pick(matrix, part, count, size) * scale).masked_fill_(absent[..., None], 0.0)
         length = normals.norm(dim=-1)
         length = torch.where(length > 0, length, 1.0)
-        box = (pick(side, part, size) / scale for side in (lower, upper))
-        yield part, Standard(*box, normals / length[..., None], bound.masked_fill(absent, 0.0) / length, equal | absent)
+        low, high = (pick(side, part, size) / scale for side in (lower, upper))
+        yield (
+            part,
+            Standard(low, high, normals / length[..., None], bound.masked_fill(absent, 0.0) / length, equal | absent),
+        )
 
 
 def broadcast(*shapes: Sequence[int]) -> torch.Size:

@@ -42,7 +42,7 @@ def reasons(game: Cournot, batch: Batch) -> list[str]:
     general = {"intercept": SCARCE if priced else SHIFT, "slope": SCARCE if priced else CURVATURE}
     general |= {"cost": general["intercept"], "quadratic_cost": general["slope"]}
     stuck = {FULL: seen & (quantity < capacity), IDLE: seen & (quantity > 0), UNOBSERVED: seen}
-    varies = {}
+    varies: dict[str, Tensor] = {}
     for names, key in ((game.signals, "signal"), (game.cost_shifters, "cost")):
         if names:
             varies |= dict(zip(names, _varies_alone(batch.context[key], seen).T, strict=True))

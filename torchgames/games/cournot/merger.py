@@ -30,7 +30,7 @@ def clear_jointly(
     links = torch.isin(market, market[seller.bincount()[seller] > 1]).nonzero()[:, 0]
     if not len(links):
         return apart
-    plants = _Plants(*(values[..., links] for values in (margin, slope, stiffness, capacity)), seller[links])
+    plants = _Plants(*(values[..., links] for values in (margin, slope, stiffness, capacity, seller)))
     numbers, market = market[links].unique(return_inverse=True)
 
     def supply(total: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context, Observations
-from torchgames.data.table import Table, TableFormat
+from torchgames.data.table import Source, Table, TableFormat, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Block, Game
 from torchgames.games.routing import network, reading, tntp
@@ -190,8 +190,8 @@ class Routing(Game):
         periods = coefficients if action.isnan().any() else torch.zeros_like(self.centre), action
         return per_period(self.traffic.reconcile, action.shape[-1:], *periods, flows.demand, flows.closed)
 
-    def read(self, table: Table) -> Observations:
-        return reading.read(self, table)
+    def read(self, table: Source) -> Observations:
+        return reading.read(self, read_table(table, action=self.action_name))
 
     def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
         """At the observed flows, free flow then makes half of all costs, and the other terms share the rest."""

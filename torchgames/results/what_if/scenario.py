@@ -153,7 +153,7 @@ def _in_periods(baseline: Observations, periods: Sequence[str]) -> Context:
     """The baseline's context in these periods, which are matched by label."""
     if baseline.periods == periods:
         return baseline.batch.context
-    positions = pd.Series(range(len(baseline)), baseline.periods).groupby(level=0).first().reindex(periods)
+    positions = pd.Series(range(len(baseline)), baseline.periods).groupby(level=0).first().reindex(list(periods))
     if positions.isna().any():
         missing = named(list(positions.index[positions.isna()]))
         raise InputError(f"the baseline has no period {missing}; it needs every period of the changed table")
@@ -176,4 +176,4 @@ def _tax(rows: Rows, tax: float | str) -> Tensor:
     amounts = rows.table.numbers(column)
     if (bad := ~np.isfinite(amounts)).any():
         raise InputError(f"{rows.table.where(int(bad.argmax()))}: {column} is empty or infinite; write 0 for no tax")
-    return grid.index_put_(tuple(rows.index), torch.from_numpy(amounts))
+    return grid.index_put_(tuple(rows.cells), torch.from_numpy(amounts))
