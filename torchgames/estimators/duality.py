@@ -25,7 +25,7 @@ from torchgames.solvers.feasible import FeasibleSet, Polyhedron
 
 ENTRIES_AT_ONCE = 2**17
 SLACK = 1e-4
-ACCURACY = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
+ACCURACY = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9, "tol_feas": 1e-9, "static_regularization_constant": 1e-7}
 ACCEPTED = {"reduced_tol_gap_abs": 1e-7, "reduced_tol_gap_rel": 1e-6, "reduced_tol_feas": 1e-6}
 
 

@@ -28,6 +28,7 @@ from torchgames.results.fit import Fit
 StepHook = Callable[[str, InverseGame], None]
 
 WARM_UP_STEPS = 15
+AT_THE_LIMIT = 1e-4  # the share of a signed coefficient's mass that is left on its lesser side
 
 
 def fit(
@@ -189,6 +190,11 @@ def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard) -> Fit
         reasons = ["The fit has collapsed."] * len(coefficients)
         return Fit(model, method, statistics | {"collapsed": True}, [message], unidentified=reasons)
     messages, in_money, marks = [], False, None
+    if strained := int((model.signed.amin(-1) < AT_THE_LIMIT * model.signed.sum(-1)).sum()):
+        messages.append(
+            f"{strained:,} of the coefficients ended as far from their first guess as '{method}' lets them go, so the "
+            "loss could be lower. Usually the data hardly pin them."
+        )
     try:
         if not plain:
             coefficients, in_money = game.anchor(coefficients, batch), bool(batch.outcomes)

@@ -63,6 +63,7 @@ class Game(nn.Module, ABC):
             or a `Given` that says more.
         methods: the estimators that work with this game; the first is the default.
         sparse: whether its coefficients are all positive and mostly zero, as a polynomial's are.
+        stable: whether its equilibrium stays well behaved however far the signed coefficients move.
         centre: plausible coefficients, where fits start and toward which they shrink, [coefficients].
         spread: a plausible distance from `centre`; relative for positive coefficients, [coefficients].
         weight: how much of the fixed mass each positive coefficient starts with. Zero holds it at `centre`.
@@ -73,6 +74,7 @@ class Game(nn.Module, ABC):
     given: Mapping[str, Per | Given] = {}
     methods: tuple[str, ...] = ("likelihood", "sub", "vi")
     sparse = False
+    stable = False
     owner: Tensor
     positive: Tensor
     centre: Tensor
@@ -243,6 +245,10 @@ class Game(nn.Module, ABC):
     def reported(self, coefficients: Tensor) -> Tensor:
         """The coefficients as users read them: without any centring by `calibrated`."""
         return coefficients
+
+    def derived(self, coefficients: Tensor) -> dict[str, tuple[str, Tensor]]:
+        """More parameters to report, by name: the block whose labels and notes each shares, and its values."""
+        return {}
 
     def unidentified_reasons(self, batch: Batch) -> list[str]:
         """For each coefficient, why these data might fail to pin it, and what data would."""

@@ -101,7 +101,7 @@ def _interval(
     game: Game, uncertainty: Uncertainty, coefficients: Tensor, context: Context, periods: int, level: float
 ) -> tuple[Tensor, Tensor]:
     def of(part: Context) -> Tensor:
-        sample = uncertainty.sample(lambda draws: game.equilibrium(draws, part).action, coefficients, game.positive)
+        sample = uncertainty.sample(lambda draws: game.equilibrium(draws, part).action, coefficients, game)
         feasible = game.feasible_set(part)
         return ends(sample, level).clamp(feasible.lower, feasible.upper)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchgames.data.batch import Observations
 from torchgames.data.table import Source, read_table
@@ -26,25 +27,28 @@ MOVED = "A network moves it from period to period, around this value."
 def parameters(fit: Fit, level: float) -> pd.DataFrame:
     """An unidentified coefficient shows the value that predictions use and the prior's doubt, but no interval."""
     check_level(level)
-    game = fit.game
-    labels = pd.concat(
-        [pd.DataFrame({"parameter": [block.name] * block.size, **block.labels}) for block in game.blocks],
-        ignore_index=True,
-    )
-    table = (
-        labels.reindex(columns=list(dict.fromkeys(["parameter", "firm", "market", *labels]))).astype(object).fillna("")
-    )
-    estimate = game.reported(fit.coefficients).cpu().numpy()
-    notes = np.array(fit.unidentified or [NOT_ASSESSED] * len(estimate), dtype=object)
+    game, derived = fit.game, fit.game.derived(fit.coefficients)
+    blocks, positions = {block.name: block for block in game.blocks}, game.split(torch.arange(len(game.centre)))
+    sources = {name: name for name in blocks} | {name: block for name, (block, _) in derived.items()}
+    source = torch.cat([positions[block] for block in sources.values()])
+
+    def values(coefficients: Tensor) -> Tensor:
+        return torch.cat([game.reported(coefficients), *(part for _, part in game.derived(coefficients).values())], -1)
+
+    parts = [{"parameter": [name] * blocks[block].size, **blocks[block].labels} for name, block in sources.items()]
+    labels = pd.concat(map(pd.DataFrame, parts), ignore_index=True)
+    columns = list(dict.fromkeys(["parameter", "firm", "market", *labels]))
+    table, estimate = labels.reindex(columns=columns).astype(object).fillna(""), values(fit.coefficients).cpu().numpy()
+    notes = np.array(fit.unidentified or [NOT_ASSESSED] * len(game.centre), dtype=object)[source.numpy()]
     error = np.full_like(estimate, np.nan)
     if fit.uncertainty is not None:
-        error = standard_errors(game, fit.coefficients, fit.uncertainty.errors).cpu().numpy()
+        error = standard_errors(values, fit.coefficients, fit.uncertainty.errors).cpu().numpy()
     moved = table["parameter"].isin(fit.model.moved_blocks if isinstance(fit.model, NeuralGame) else [])
     margin = NormalDist().inv_cdf((1 + level) / 2) * np.where(notes == "", error, np.nan)
     return table.assign(
         estimate=estimate,
         std_error=error,
-        low=np.maximum(estimate - margin, np.where(game.positive.cpu(), 0, -np.inf)),
+        low=np.maximum(estimate - margin, np.where(game.positive.cpu()[source], 0, -np.inf)),
         high=estimate + margin,
         identified=pd.Series(notes == "", dtype="boolean").mask(notes == NOT_ASSESSED),
         note=np.select([error == 0, moved], ["Fixed, not estimated.", MOVED], notes),
@@ -91,7 +95,7 @@ def summary(fit: Fit) -> str:
     )
     if isinstance(fit.model, NeuralGame):
         lines.append(fit.model.describe())
-    if unknown := sum(map(bool, fit.unidentified or ())):
+    if unknown := int((~table["identified"]).sum()):
         lines.append(
             f"{unknown:,} of {len(table):,} are not identified; the full table says why. They are left out above, or "
             "in brackets if a block has no others."

@@ -12,7 +12,7 @@ from torchgames.errors import InputError
 from torchgames.games.base import Game
 
 CELLS_AT_ONCE = 2_000_000
-LARGEST_FALL = 0.7  # of a positive coefficient, within one draw
+LARGEST_MOVE = 0.7  # in one draw: as a share of a positive coefficient that falls, or of a signed one's spread
 
 
 @dataclass(frozen=True)
@@ -21,14 +21,15 @@ class Uncertainty:
 
     errors: Tensor
 
-    def sample(self, function: Callable[[Tensor], Tensor], coefficients: Tensor, positive: Tensor) -> Tensor:
+    def sample(self, function: Callable[[Tensor], Tensor], coefficients: Tensor, game: Game) -> Tensor:
         """Draws [2 · draws, ...] of a function from coefficients [n, 1, coefficients] to values [n, ...].
 
-        A draw that would flatten a utility is taken only part of the way, and its effect is extrapolated.
+        A draw that might flatten a utility or upset the equilibrium goes only part of the way, and is extrapolated.
         """
         errors = torch.cat([self.errors, -self.errors]).to(coefficients)
-        fall = (-errors / coefficients)[:, positive].nan_to_num().amax(-1, keepdim=True)
-        reach = LARGEST_FALL / fall.clamp(min=LARGEST_FALL)
+        stray = errors.abs() / game.spread * (not game.stable)
+        risk = torch.where(game.positive, -errors / coefficients, stray).nan_to_num().amax(-1, keepdim=True)
+        reach = LARGEST_MOVE / risk.clamp(min=LARGEST_MOVE)
         points = (coefficients + reach * errors).unsqueeze(1)
         centre = function(coefficients[None, None])
         values = torch.cat([function(part) for part in points.split(max(CELLS_AT_ONCE // centre.numel(), 1))])
@@ -42,11 +43,10 @@ def ends(sample: Tensor, level: float) -> Tensor:
     return torch.stack([sample.kthvalue(rank, 0).values, sample.kthvalue(len(sample) + 1 - rank, 0).values])
 
 
-def standard_errors(game: Game, coefficients: Tensor, errors: Tensor) -> Tensor:
-    """Of the coefficients as the game reports them, to first order, from draws [draws, coefficients]."""
+def standard_errors(function: Callable[[Tensor], Tensor], coefficients: Tensor, errors: Tensor) -> Tensor:
+    """Of a smooth function of the coefficients, to first order, from draws [draws, coefficients]."""
     step = 1e-4
-    change = game.reported(coefficients + step * errors) - game.reported(coefficients)
-    return change.square().mean(0).sqrt() / step
+    return (function(coefficients + step * errors) - function(coefficients)).square().mean(0).sqrt() / step
 
 
 def check_level(level: float) -> None:

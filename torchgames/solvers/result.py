@@ -38,8 +38,8 @@ def require_converged(residual: Tensor, tolerance: float, remedy: str) -> None:
     """Raise `SolverError` for the first observation whose residual [...] is too large or not a number."""
     converged = (residual <= tolerance).flatten()
     if not converged.all():
-        first = int(converged.int().argmin())
+        first, period = int(converged.int().argmin()), first_period(~converged.view(residual.shape))
         raise SolverError(
-            f"no equilibrium found for period {first_period(~converged.view(residual.shape))} of the batch: the residual is "
+            f"no equilibrium found for period {period} of the batch: the residual is "
             f"{float(residual.flatten()[first]):.2g}, above {tolerance:.2g}. {remedy}"
         )

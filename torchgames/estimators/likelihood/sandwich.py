@@ -80,7 +80,7 @@ def assess(game: Game, prior: Prior, point: Point, gram: Tensor, rows: Tensor) -
     if prior.scale_source == "none":
         rescaling = coefficients * prior.free
         data, doubt, lasting = (errors - (errors @ gauge)[:, None] * rescaling for errors in (data, doubt, lasting))
-    by_data, by_prior, by_structure = (standard_errors(game, coefficients, x) for x in (data, doubt, lasting))
+    by_data, by_prior, by_structure = (standard_errors(game.reported, coefficients, x) for x in (data, doubt, lasting))
     material = MATERIAL * prior.spread * torch.where(prior.positive, coefficients, prior.signed_unit(point))
     identified = (by_prior <= material.maximum(PRIOR_LED * by_data)) & (by_structure <= material.maximum(by_prior / 10))
     return Trust(Uncertainty(data + doubt), identified, scale_known)

@@ -107,6 +107,9 @@ class Bertrand(Game):
         blocks = self.split(self.reported(coefficients))
         return {name.removeprefix("scaled_"): blocks[name] / blocks["slope"] for name in self.cost_blocks}
 
+    def derived(self, coefficients: Tensor) -> dict[str, tuple[str, Tensor]]:
+        return {name: (f"scaled_{name}", values) for name, values in self.marginal_costs(coefficients).items()}
+
     def of_rivals(self, values: Tensor) -> Tensor:
         """For each link, the sum over the others in its market, [..., links]."""
         return sum_by(values, self.market, len(self.markets))[..., self.market] - values

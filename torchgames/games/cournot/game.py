@@ -57,6 +57,7 @@ class Cournot(Game):
     """
 
     action_name = "quantity"
+    stable = True
     market: Tensor
     slots: Tensor
     signal_origin: Tensor

@@ -91,7 +91,7 @@ def _intervals(
 
     by_row, totals = [], game.centre.new_zeros(())
     for periods in torch.arange(scenario.after.periods).split(max(CELLS_PER_INTERVAL // len(game.owner), 1)):
-        sample = uncertainty.sample(partial(play, periods), fit.coefficients, game.positive)
+        sample = uncertainty.sample(partial(play, periods), fit.coefficients, game)
         cells = 2 * len(periods) * len(game.owner)
         by_row.append(ends(sample[:, :cells], level).unflatten(1, (2, len(periods), -1)))
         totals = totals + sample[:, cells:]

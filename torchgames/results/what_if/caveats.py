@@ -69,7 +69,7 @@ def _assumed(fit: Fit, play: Play, touched: Tensor, central: Tensor, harmless: C
         return []
     if fit.unidentified is None:
         return ["Whether the data identify the parameters behind this answer was not assessed."]
-    table, curved = fit.parameters(), fit.game.positive.cpu().numpy()
+    table, curved = fit.parameters().head(len(fit.coefficients)), fit.game.positive.cpu().numpy()
     unknown = (
         (np.array(fit.unidentified) != "") & ~table["parameter"].isin(harmless).to_numpy() & _involved(play, touched)
     )
