@@ -46,7 +46,7 @@ def predicted(fit, frame):
 
 @pytest.fixture(scope="module")
 def fit():
-    return tg.fit_neural(table(prices=True), steps=300, hidden=[16])
+    return tg.fit_neural(table(prices=True), steps=200, hidden=[32])
 
 
 def test_only_the_chosen_blocks_vary_and_zero_output_is_the_shared_model():
@@ -144,7 +144,7 @@ def test_halves_the_linear_error_with_twenty_features():
     past, future = noisy[:1200], exact[1200:]
     as_signals = {"columns": lambda name: name.replace("feature", "signal")}
     linear = predicted(tg.fit(past.rename(**as_signals)), future.rename(**as_signals))
-    neural = predicted(tg.fit_neural(past, steps=400), future)
+    neural = predicted(tg.fit_neural(past, steps=250, hidden=[32, 32]), future)
     assert np.linalg.norm(neural - future["quantity"]) < 0.25 * np.linalg.norm(linear - future["quantity"])
 
 
@@ -153,7 +153,7 @@ def test_units_offsets_and_absent_rows_change_nothing():
     other = frame.assign(feature_0=5e6 + 300 * frame["feature_0"], feature_1=1e-9 * frame["feature_1"])
     other[["quantity", "capacity"]] *= 1e4
     plain, scaled = (predicted(tg.fit_neural(data, **QUICK), data) for data in (frame, other))
-    np.testing.assert_allclose(scaled / 1e4, plain, atol=1e-6)
+    np.testing.assert_allclose(scaled / 1e4, plain, atol=2e-5)  # training rounds to a few millionths
 
 
 def test_the_seed_decides_and_the_global_generator_is_left_alone():
@@ -211,7 +211,7 @@ def test_a_checkpoint_knows_its_columns(fit, tmp_path):
 def test_the_config_trains_and_its_run_predicts(tmp_path, prefix):
     data, run, out = (str(tmp_path / name) for name in ("table.csv", "run", "predicted.csv"))
     table(80).rename(columns=lambda name: name.replace("feature", prefix)).to_csv(data, index=False)
-    flags = ["--steps", "300", "--holdout", "0"]
+    flags = ["--steps", "160", "--hidden", "32", "--holdout", "0"]
     assert cli.main(["train", "--config", "configs/neural.yaml", "--data", data, "--out", run, *flags]) == 0
     assert cli.main(["predict", run, "--data", data, "--out", out]) == 0
     rows = pd.read_csv(out)

@@ -17,7 +17,7 @@ from torchgames.data.features import with_features
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.fitting import StepHook, fit, prepare
-from torchgames.estimators.joint_descent import JointDescent, Round, rounded
+from torchgames.estimators.joint_descent import PROGRESS, JointDescent, Round, rounded
 from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
@@ -148,7 +148,9 @@ def _train(
         except SolverError as error:
             return model.settled(batch), [f"Training stopped early ({error}); this is the best model before that."]
     model = model.settled(batch)
-    plain = InverseGame(model.game, start=model.coefficients())
-    if model.entry is None and descent.validate(model, objective) >= descent.validate(plain, objective):
+    if model.entry is not None:  # the game cannot be played without the network, so there is nothing to compare with
+        return model, []
+    without = descent.validate(InverseGame(model.game, start=model.coefficients()), objective)
+    if descent.validate(model, objective) >= without - PROGRESS * abs(without):
         return model, ["The network does not help on the validation periods, so a fit without one should do as well."]
     return model, []
