@@ -99,20 +99,17 @@ def speed(options):
     for (name, method), rate in list(rates.items())[len(METHODS) :]:  # the first file only pays for the imports
         print(f"  {method:<11} {Path(name).suffix:<7} {rate:,.0f} periods a second")
     print("learn_one over the first 5,000 periods, updates included (target 2 ms)")
-    for method in METHODS:
-        simulator = tg.Simulator(options.first_seed)
-        learner, observations, times = (
-            tg.OnlineLearner(simulator.game, method=method),
-            simulator.sample(5000, NOISE),
-            [],
-        )
-        for period in (observations[index] for index in range(len(observations))):
+    simulator = tg.Simulator(options.first_seed)
+    observations, frames = simulator.sample(5000, NOISE), simulator.table(5000, NOISE).groupby("period", sort=False)
+    forms = {"tensors": [observations[index] for index in range(5000)], "DataFrame": [rows for _, rows in frames]}
+    for method, form in itertools.product(METHODS, forms):
+        learner, times = tg.OnlineLearner(simulator.game, method=method), []
+        for period in forms[form]:
             began = clock()
             learner.learn_one(period)
             times.append(1000 * (clock() - began))
-        print(
-            f"  {method:<11} mean {np.mean(times):.2f} ms, median {median(times):.2f} ms, longest {max(times):.0f} ms"
-        )
+        mean, middle, longest = np.mean(times), median(times), max(times)
+        print(f"  {method:<11} {form:<10} mean {mean:.2f} ms, median {middle:.2f} ms, longest {longest:.0f} ms")
 
 
 def endurance(options):

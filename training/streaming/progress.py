@@ -16,14 +16,14 @@ import pyarrow as pa
 
 import torchgames as tg
 from torchgames.data.cells import Cells, Column
-from torchgames.data.table import Table
 from torchgames.data.table_format import quoted
+from torchgames.estimators.online.rows import RememberingTable
 from training.monitor import losses
 from training.streaming.parsing import Piece, Reject
 from training.streaming.periods import LATE, Periods
 from training.streaming.screening import LINE, ROW, Screen, rejected
 
-LABELS_KEPT = 1024  # more than the periods that a learner holds
+LABELS_KEPT = 2048  # as many periods as a learner may hold
 NOTES_KEPT = 100
 _MOVED = re.compile(r".*?: ([\d,]+) (.* were moved .*)")
 
@@ -32,26 +32,18 @@ class _MissingColumn(tg.InputError):
     """No row is to blame."""
 
 
-class _Rows(Table):
+class _Rows(RememberingTable):
     """A table that remembers which row a game's reader first points at, which is the one that it refuses."""
 
     def __init__(self, rows: pa.Table, name: str) -> None:
         columns = [column for column in rows.column_names if column not in (LINE, ROW)]
         cells = [Column.from_arrow(rows[column]) for column in columns]
-        super().__init__(Cells(name, columns, cells, np.arange(len(rows))), columns, None)
-        self.lines, self.blamed, self.texts = rows[LINE], list[int](), dict[str, np.ndarray]()
+        super().__init__(Cells(name, columns, cells, np.arange(len(rows))), columns)
+        self.lines, self.blamed = rows[LINE], list[int]()
 
     def where(self, row: int) -> str:
         self.blamed.append(int(row if self._rows is None else self._rows[row]))
         return f"line {self.lines[self.blamed[-1]].as_py()}"
-
-    def text(self, column: str) -> np.ndarray:
-        """Readers ask for the same names again and again."""
-        if column not in self.texts:
-            whole = copy.copy(self)
-            whole._rows = None
-            self.texts[column] = Table.text(whole, column)
-        return self.texts[column] if self._rows is None else self.texts[column][self._rows]
 
     def require(self, *columns: str) -> None:
         try:

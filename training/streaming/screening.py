@@ -69,9 +69,8 @@ class Screen:
     def rows(self, piece: Piece) -> tuple[pa.Table, list[Reject], list[str]]:
         """The sound rows, with clean names and with numbers as floats; the others; and the columns left out."""
         cells, columns, declared, text = self._long_form(piece)
-        whole, faults, found = Table(cells, columns, None), {}, {}
-        by_name = dict(zip(columns, cells.columns, strict=True))
-        for name, column in by_name.items():
+        whole, faults, found = Table(cells, columns, None), dict[int, str](), {}
+        for name, column in zip(columns, cells.columns, strict=True):
             if name.startswith("feature_") and name not in self.schema.numbers:
                 continue
             if self.schema.is_number(name) and (name in declared or not self.schema.is_shifter(name)):

@@ -27,8 +27,8 @@ from training.streaming.progress import Progress
 from training.streaming.sources import Source
 from training.streaming.state import State, restore
 
-FIRST_READ, LEAST_READ, MOST_READ = 2**18, 2**12, 2**21  # bytes
-READ_SECONDS = 0.5  # reads are sized to take this long to learn, so that a signal is answered soon
+FIRST_READ, LEAST_READ, MOST_READ = 2**18, 2**12, 2**22  # bytes
+READ_SECONDS = 1.0  # reads are sized to take less than this to learn, so that a signal is answered soon
 POLL_SECONDS = 0.05
 SAVING_SHARE = 0.1  # of the time, at most, unless every read is to be saved
 
@@ -69,8 +69,8 @@ class Session:
             for piece in pieces or ():
                 self._take(piece)
             now = time.perf_counter()
-            if pieces:
-                limit = min(max(limit * 2 if now - began < READ_SECONDS / 2 else limit // 2, LEAST_READ), MOST_READ)
+            if pieces and not READ_SECONDS / 2 < now - began < READ_SECONDS:
+                limit = max(limit // 2, LEAST_READ) if now - began > READ_SECONDS else min(2 * limit, MOST_READ)
             wait = every and max(self.saving_took / SAVING_SHARE, 0 if pieces is None else every)
             if self.unsaved and now - self.saved_at >= wait and not self.source.ended:
                 self._save(*self._outlook(idle=pieces is None))

@@ -55,6 +55,13 @@ class Source:
         self._opens = False
         self._open()
 
+    def _open(self) -> None:
+        self.feed = Feed(self.path, self.follow)
+        self._buffer, self._placed = b"", False
+        self._decoder: Decoder | None = None
+        self._whole: Piece | None = None
+        self._skipped: tuple[int, int] | None = None  # the size and checksum of what was passed over so far
+
     @property
     def ended(self) -> bool:
         if self._whole is not None:
@@ -102,13 +109,6 @@ class Source:
 
     def close(self) -> None:
         self.feed.close()
-
-    def _open(self) -> None:
-        self.feed = Feed(self.path, self.follow)
-        self._buffer, self._placed = b"", False
-        self._decoder: Decoder | None = None
-        self._whole: Piece | None = None
-        self._skipped: tuple[int, int] | None = None  # the size and checksum of what was passed over so far
 
     def _find_place(self) -> list[Piece]:
         opening = self.place.opening.encode("latin-1")

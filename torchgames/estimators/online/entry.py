@@ -20,7 +20,7 @@ from torch import Tensor
 from torchgames.data.batch import Batch
 from torchgames.data.panel import Link
 from torchgames.data.table import Table
-from torchgames.errors import FitWarning
+from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
 
 BY_COEFFICIENT = ("centre", "spread", "weight")  # a game's other buffers run over its links, markets or firms
@@ -136,12 +136,14 @@ def _entrants(game: Game, table: Table, period: np.ndarray) -> dict[int, list[Li
             known = game.arguments().get("links", [])
     if not known or ("market" not in table and len(set(game.action_labels["market"])) > 1):
         return {}
+    present, few = set(map(tuple, known)), "market" in table and len(table) <= len(known)
+    if few and present.issuperset(zip(table.text("firm"), table.text("market"), strict=True)):
+        return {}  # the usual case of one period, for which this is the quicker way
     firm, firms = pd.factorize(table.text("firm"))
     market, markets = pd.factorize(table.text("market")) if "market" in table else (0 * firm, [known[0][1]])
     order = period.argsort(kind="stable")
     first_rows = order[~pd.Index((firm * len(markets) + market)[order]).duplicated()]
     found: dict[int, list[Link]] = {}
-    present = set(map(tuple, known))
     for row in first_rows:
         if (link := (firms[firm[row]], markets[market[row]])) not in present:
             found.setdefault(int(period[row]), []).append(link)
@@ -150,7 +152,11 @@ def _entrants(game: Game, table: Table, period: np.ndarray) -> dict[int, list[Li
 
 def _with_links(game: Game, links: Sequence[Link]) -> Game:
     arguments = game.arguments()
-    return type(game)(**arguments | {"links": [*arguments["links"], *links]}).to(game.centre.device)
+    arguments = arguments | {"links": [*arguments["links"], *links]}
+    try:
+        return type(game)(**arguments).to(game.centre.device)
+    except TypeError as error:
+        raise InputError(f"{links[0]} cannot join, as the game's arguments() do not rebuild it: {error}") from error
 
 
 def _keys(game: Game) -> list[tuple[object, ...]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import PathLike
 from typing import Any, overload
@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context, Observations
-from torchgames.data.table import Source, Table, read_table
+from torchgames.data.table import Table
 from torchgames.errors import InputError
 from torchgames.estimators.online import entry, window
+from torchgames.estimators.online.rows import Rows, table_of
 from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
 from torchgames.estimators.restrictions import Freedom
 from torchgames.games.base import Game
@@ -25,14 +26,13 @@ from torchgames.model import InverseGame
 from torchgames.results import checkpoint, storage
 from torchgames.results.fit import Fit
 
-Rows = Source | Sequence[Mapping[str, Any]]
 ScoreHook = Callable[[InverseGame, Batch, int], None]
 
 
 class OnlineLearner:
     """Learns a game period by period, in float64. It starts cold, in any units, or from a fit.
 
-    Periods are gathered into blocks, of one at first and of at most 256, and the model moves after each block. The
+    Periods are gathered into blocks, of one at first and of at most 1,024, and the model moves after each block. The
     result is the same however the periods are split among calls. Given rows, new firms and markets join the game.
 
     Args:
@@ -166,17 +166,13 @@ class OnlineLearner:
             return [entry.Stage(tracker.game, window.checked(batch, tracker.game, earlier and earlier.context))]
         game = self._tracker.game if self._tracker else self._start
         assert not isinstance(game, Fit)
-        table = _table(periods)
+        table = table_of(periods)
         table.require(game.action_name.lower())
         return list(entry.stages(game, table))
 
     def _one_period(self, rows: Rows) -> Table:
         """One period's rows need no label."""
-        if isinstance(rows, list | tuple | pd.DataFrame):
-            rows = pd.DataFrame(rows)
-            if not any(str(name).strip().lower() == "period" for name in (*rows.columns, *rows.index.names)):
-                rows = rows.assign(period=self.periods + 1)
-        table = _table(rows)
+        table = table_of(rows, self.periods + 1)
         if (count := len(set(table.text("period")))) > 1:
             raise InputError(f"these rows are of {count:,} periods, not one; use learn_many, or to_fit().predict")
         return table
@@ -205,10 +201,6 @@ def unpack(contents: Mapping[str, Any], game: Game | None = None) -> OnlineLearn
     else:
         learner._tracker = Tracker.unpack(packed["state"], learner.method, game)
     return learner
-
-
-def _table(rows: Rows) -> Table:
-    return read_table(rows if isinstance(rows, str | PathLike | pd.DataFrame | Table) else pd.DataFrame(rows))
 
 
 def _method_for(start: Game | type[Game] | Fit, method: str | None) -> str:

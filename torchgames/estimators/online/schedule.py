@@ -49,7 +49,9 @@ class Schedule:
     def room(self, actions: int) -> int:
         """How many more periods complete the block."""
         window = self.window(actions)
-        block = min(min(self.age - self.pending, self.half_life or math.inf) / BLOCKS, window / 2)
+        age = self.age - self.pending
+        longest = min(max(age / BLOCKS**2, window / 2), 2 * window)  # long blocks are cheaper by the period
+        block = min(age / BLOCKS, (self.half_life or math.inf) / BLOCKS, longest)
         if self.warming:
             block = min(block, window - (self.loose - self.pending))
         return max(int(block), 1) - self.pending
