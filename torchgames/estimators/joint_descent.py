@@ -103,7 +103,7 @@ class JointDescent:
         (responses, predicted), level = _compare(model, shard.of(self.training)), size.flatten()
         for _ in range(4):
             misfit = responses.misfit(predicted, level)
-            squares, counts = shard.sum(torch.stack([misfit.square.sum(0), misfit.count.sum(0)]))
+            squares, counts = shard.sum(torch.stack([misfit.square.sum(0), misfit.exposure.sum(0)]))
             level = response_levels((squares * level.square()).view_as(size), counts.view_as(size), size).flatten()
 
         def total(model: InverseGame, batch: Batch) -> Tensor:

@@ -31,14 +31,14 @@ class Misfit(NamedTuple):
 
     Attributes:
         score, weight: its first derivative, negated, and its Gauss-Newton curvature, in the prediction.
-        square, count: at the likeliest noise level, the sums of these two are equal.
+        square, exposure: at the likeliest noise level, the sums of these two are equal.
     """
 
     loss: Tensor
     score: Tensor
     weight: Tensor
     square: Tensor
-    count: Tensor
+    exposure: Tensor
 
 
 class Responses:
@@ -55,7 +55,7 @@ class Responses:
     def misfit(self, predicted: Tensor, level: Tensor) -> Misfit:
         residual = (self.values - predicted) / level
         score = residual.clamp(-HUBER, HUBER) * self.interior
-        loss, square, count = score * (residual - score / 2), score.square(), self.interior.clone()
+        loss, square, exposure = score * (residual - score / 2), score.square(), self.interior.clone()
         weight = self.interior * HUBER / residual.abs().clamp(min=HUBER)
         if len(self.censored):
             # −log Φ(−distance), continued as a straight line where the prediction is far from the bound.
@@ -67,8 +67,8 @@ class Responses:
             score.put_(self.censored, self.side * hazard)
             weight.put_(self.censored, hazard * (hazard - near) * HUBER / distance.clamp(min=HUBER))
             square.put_(self.censored, hazard * near.clamp(min=0))
-            count.put_(self.censored, hazard * -near.clamp(max=0))
-        return Misfit(loss, score / level, weight / level.square(), square, count)
+            exposure.put_(self.censored, hazard * -near.clamp(max=0))
+        return Misfit(loss, score / level, weight / level.square(), square, exposure)
 
     def saturation(self, overshoot: Tensor) -> Tensor:
         """Of the predictions that press on a bound: how many were seen there, and how many each of LEAKS expects.

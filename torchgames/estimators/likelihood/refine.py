@@ -121,7 +121,7 @@ class Refinement:
     def update_noise(self) -> None:
         misfit = self.misfit()
         squares = misfit.square * self.factor.square()
-        self.factor, self.counts = period_factors(squares, misfit.count), self.shard.sum(misfit.count.sum(0))
+        self.factor, self.counts = period_factors(squares, misfit.exposure), self.shard.sum(misfit.exposure.sum(0))
         self.squares = self.shard.sum((squares / self.factor.square()).sum(0)) * self.level.square()
         squares, counts = self.squares, self.counts
         if self.earlier is not None:
