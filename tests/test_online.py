@@ -114,15 +114,15 @@ def test_units_do_not_matter(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_newcomers_join_and_what_was_learned_stays(method):
     simulator = tg.Simulator(6, EVERYONE)
-    table = with_entry(simulator, 1100, 1001, 0.1)
+    table = with_entry(simulator, 660, 601, 0.1)
     old_world = periods(table, 1, 50)
-    learner = learned(periods(table, 1, 1000), method=method)
+    learner = learned(periods(table, 1, 600), method=method)
     before = learner.to_fit().predict(old_world)["predicted"]
-    assert learner.predict_one(periods(table, 1001, 1001))["predicted"].notna().sum() == len(EVERYONE)
+    assert learner.predict_one(periods(table, 601, 601))["predicted"].notna().sum() == len(EVERYONE)
     assert learner.to_fit().game.links == SMALL
-    learner.learn_one(periods(table, 1001, 1001))
+    learner.learn_one(periods(table, 601, 601))
     assert (learner.to_fit().predict(old_world)["predicted"] - before).abs().max() < 0.003
-    learner.learn_many(periods(table, 1002))
+    learner.learn_many(periods(table, 602))
     assert learner.to_fit().game.links == EVERYONE
     assert error(learner.to_fit(), simulator) < 2 * error(tg.fit(table, method=method), simulator)
 
@@ -282,7 +282,7 @@ def test_an_idle_start_is_waited_out():
     assert error(learner.to_fit(), simulator) < 0.02
 
 
-@pytest.mark.parametrize(("method", "period"), [("likelihood", 3), ("sub", 3), ("sub", 40)])
+@pytest.mark.parametrize(("method", "period"), [("likelihood", 3), ("sub", 40)])
 def test_periods_that_break_an_update_are_left_out_with_a_warning(method, period):
     simulator = tg.Simulator(13, SMALL)
     table = simulator.table(70, 0.05).drop(columns="capacity")

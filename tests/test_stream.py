@@ -39,6 +39,12 @@ def paused(halfway, tmp_path):
     return tmp_path / "data.csv", tmp_path / "run"
 
 
+@pytest.fixture(autouse=True)
+def no_report(monkeypatch):
+    """Drawing it takes longer than all the rest. The run of `halfway` draws a real one."""
+    monkeypatch.setattr("training.report.write_report", lambda *arguments: None)
+
+
 def pipe_in(monkeypatch, rows):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"".join(rows))))
 

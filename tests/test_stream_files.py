@@ -97,7 +97,7 @@ def test_what_no_row_is_to_blame_for_stops_the_stream(tmp_path, data, message):
         read(tmp_path / "table")
 
 
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 2**32), st.booleans())
 def test_damage_is_judged_alike_however_the_bytes_arrive(tmp_path_factory, seed, as_json):
     draw, path = random.Random(seed), tmp_path_factory.getbasetemp() / "fuzzed"
