@@ -164,6 +164,13 @@ def test_outliers_and_persistent_noise_are_no_change():
     assert action == 4 and 400 < following < 480
 
 
+def test_a_small_shift_of_many_actions_is_a_change():
+    noise = torch.randn(1400, 40, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    detector = Detector.fresh(noise[0])
+    assert detector.alarm(noise[:1200], 16) is None
+    assert detector.alarm(noise[1200:] + 0.3, 16) is not None
+
+
 @pytest.mark.parametrize("first_price", [1, 601])
 def test_prices_put_the_parameters_in_money(first_price):
     simulator = tg.Simulator(9, SMALL)

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 BASELINE, RECALL = 8, 64  # the fewest and the most spans that tell an action's usual miss
-LAG = 3  # the last spans are not among them, so that a change is found before it becomes usual
+LEAST_LAG, LAG = 3, 12  # the last spans are not among them, so that a change is found before it becomes usual
 CLIP, SLACK, ALARM = 4.0, 1.25, 10.0  # in usual misses; an alarm takes four spans, so no lone outlier raises one
+TOGETHER = 2.5  # the slack of the test on all actions together
 DOUBT = 6.0  # the usual miss is widened by this much over the number of spans that tell it
 QUIET = 0.25  # an action that is never missed is judged as if by this share of the median action's miss
 FLOOR = 1e-4  # the least miss that counts, relative to an action's size
@@ -25,7 +26,7 @@ class Detector:
     Attributes:
         unjudged: the residuals of the span that is not yet complete, [periods, actions].
         misses: the sums of the last spans, each over the root of its count, [spans, actions].
-        excess: the evidence for a rise and for a fall, [2, actions].
+        excess: the evidence for a rise and for a fall, [2, actions + 1]; the last is that of all actions together.
     """
 
     unjudged: Tensor
@@ -35,13 +36,13 @@ class Detector:
     @classmethod
     def fresh(cls, like: Tensor) -> Detector:
         """For actions like `like` [actions]."""
-        return cls(*(like.new_zeros(rows, len(like)) for rows in (0, 0, 2)))
+        return cls(like.new_zeros(0, len(like)), like.new_zeros(0, len(like)), like.new_zeros(2, len(like) + 1))
 
     def widened(self, actions: int) -> Detector:
         """With further actions at the end, of which nothing is known."""
-        more = (0, actions - self.excess.shape[1])
+        more = (0, actions - self.misses.shape[1])
         unjudged, misses = (pad(values, more, value=torch.nan) for values in (self.unjudged, self.misses))
-        return Detector(unjudged, misses, pad(self.excess, more))
+        return Detector(unjudged, misses, pad(self.excess[:, :-1], (0, more[1] + 1)))
 
     def alarm(self, residual: Tensor, span: int) -> tuple[int, int] | None:
         """Take residuals [periods, actions], relative to each action's size and NaN where unobserved.
@@ -52,15 +53,28 @@ class Detector:
         whole = len(residual) // span * span
         spans, self.unjudged = residual[:whole].unflatten(0, (-1, span)), residual[whole:].clone()
         misses = spans.nansum(1) / (~spans.isnan()).sum(1).to(residual).sqrt()
-        earlier, self.misses = self.misses[:-LAG], torch.cat([self.misses, misses])[-RECALL - LAG :].clone()
-        if len(earlier) < BASELINE or not whole:
+        history, known = torch.cat([self.misses, misses]), len(self.misses)
+        self.misses = history[-RECALL - LAG :].clone()
+        baseline = known - min(max(known // 4, LEAST_LAG), LAG)
+        if baseline < BASELINE or not whole:
             return None
-        surprise = _standardised(misses, earlier)
-        for number, step in enumerate((torch.stack([surprise, -surprise], 1) - SLACK).nan_to_num()):
+        surprise = _standardised(history, history[:baseline])
+        # Small shifts of many actions show as surprises that repeat from one span to the next.
+        repeats = (surprise[1:] * surprise[:-1]).nanmean(1, keepdim=True)
+        together = (repeats - repeats[: baseline - 1].nanmean()) / _spread(repeats[: baseline - 1], surprise)
+        together = (together[known - 1 :] - TOGETHER).clamp(max=CLIP - SLACK)
+        rises, falls = (torch.cat([side - SLACK, together], 1) for side in (surprise[known:], -surprise[known:]))
+        for number, step in enumerate(torch.stack([rises, falls], 1).nan_to_num()):
             self.excess = (self.excess + step).clamp(min=0)
             if self.excess.max() > ALARM:
-                return int(self.excess.amax(0).argmax()), len(residual) - (number - 1) * span
+                return int(self.excess[:, :-1].amax(0).argmax()), len(residual) - (number - 1) * span
         return None
+
+
+def _spread(repeats: Tensor, surprise: Tensor) -> Tensor:
+    """Of the earlier `repeats`; at least what independent actions would give."""
+    independent = (~surprise[-1].isnan()).sum().clamp(min=1).to(repeats) ** -0.5
+    return (repeats - repeats.nanmean()).square().nanmean().sqrt().maximum(independent)
 
 
 def _standardised(misses: Tensor, earlier: Tensor) -> Tensor:
