@@ -20,11 +20,12 @@ from baseline import fit_recipe
 import torchgames as tg
 
 NOISE_LEVELS = (0, 0.01, 0.05, 0.1, 0.3, 0.5, 0.7, 0.9, 1)
-# Imports and a first small fit are paid for before the clock starts and before memory is read.
+# Imports and a first small fit are paid for before the clock starts and before memory is read. The peak comes
+# from /proc, as getrusage would report that of the parent process.
 MEASURE_FIT = """
-import resource, sys, time, torchgames as tg
+import pathlib, re, sys, time, torchgames as tg
 tg.fit(tg.Simulator().table(5, 0.1))
-peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+peak = lambda: int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
 before, start = peak(), time.perf_counter()
 tg.fit(sys.argv[1])
 print(time.perf_counter() - start, (peak() - before) / 1024)
@@ -133,7 +134,7 @@ def main():
     parser.add_argument("--only", default="", help="run the measurements whose function's name holds this text")
     only = parser.parse_args().only
     print("| work | measured | target |\n| --- | --- | --- |")
-    for measure in (one_game, many_games, oracles, large, scaling, start_up):
+    for measure in (one_game, oracles, large, many_games, scaling, start_up):
         for row in measure() if only in measure.__name__ else ():
             print("|", " | ".join(row), "|", flush=True)
 

@@ -24,8 +24,13 @@ def suboptimality_loss(
     model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False
 ) -> Tensor:
     """Σ_i max_{y_i} U_i(y_i, x_−i) − U_i(x): what the players would gain by each deviating alone."""
-    coefficients, context = model.resolve(batch.context)
-    return _reduce(deviation_gains(model.game, coefficients, batch.action, context), reduction, per_player)
+    game, action, (coefficients, context) = model.game, batch.action, model.resolve(batch.context)
+    plain = (coefficients.ndim, action.ndim) == (1, 2) and not any(x.requires_grad for x in (action, *context.values()))
+    if plain and reduction == "mean" and not per_player and game.has_quick_subgradient(context):
+        # Given the best responses, the loss is linear in the coefficients, so no graph need span the periods.
+        fixed = coefficients.detach()
+        return coefficients @ game.subgradient(game.complete(fixed, action.to(fixed), context), context)(fixed)
+    return _reduce(deviation_gains(game, coefficients, action, context), reduction, per_player)
 
 
 def vi_loss(model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False) -> Tensor:

@@ -19,6 +19,7 @@ from torchgames.estimators.likelihood.bounded import bounded_start
 from torchgames.estimators.likelihood.estimate import refine, review, review_at
 from torchgames.estimators.restrictions import Freedom, Restriction
 from torchgames.estimators.shards import Shard
+from torchgames.estimators.threads import threads_for
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
 from torchgames.model import InverseGame, Normalisation
@@ -27,7 +28,7 @@ from torchgames.results.fit import Fit
 
 StepHook = Callable[[str, InverseGame], None]
 
-WARM_UP_STEPS = 15
+WARM_UP_STEPS, STABLE_WARM_UP_STEPS = 15, 8  # Gauss-Newton finds its way from further off in a stable game
 AT_THE_LIMIT = 1e-4  # the share of a signed coefficient's mass that is left on its lesser side
 
 
@@ -70,8 +71,8 @@ def fit(
     freedom, shard = Freedom.of(game, restrictions), Shard.current() if distributed else Shard()
     model, hook = InverseGame(game, normalisation, total=total), on_step or (lambda stage, model: None)
     if method == "likelihood" and descent.steps is None:
-        descent = replace(descent, steps=WARM_UP_STEPS)
-    with shard.together():
+        descent = replace(descent, steps=STABLE_WARM_UP_STEPS if game.stable else WARM_UP_STEPS)
+    with shard.together(), threads_for(batch.action.numel()):
         if method == "vi":
             from torchgames.estimators.exact import solve_vi  # cvxpy is slow to import
 
@@ -80,7 +81,7 @@ def fit(
         elif method == "sub" or not game.sparse:
             descend(model, batch, descent, shard=shard, on_step=lambda step: hook("sub", model))
 
-    with torch.no_grad():
+    with torch.no_grad(), threads_for(batch.action.numel()):
         if method != "likelihood":
             result = conclude(model, batch, method, shard)
         else:
@@ -122,7 +123,8 @@ def prepare(
             outcomes = {other: outcomes[other] for other in outcomes if other != name}
             warnings.warn(f"The {name} never changes, so it cannot set a scale; it is left out.", FitWarning, 3)
     batch = Batch(context, action, outcomes)
-    return game.calibrated(batch, keep or ()) if calibrate else game, batch
+    with threads_for(action.numel()):
+        return game.calibrated(batch, keep or ()) if calibrate else game, batch
 
 
 def choose_method(game: Game, method: str | None) -> str:

@@ -164,6 +164,10 @@ class Game(nn.Module, ABC):
 
         return at
 
+    def has_quick_subgradient(self, context: Context) -> bool:
+        """Whether `subgradient` is a closed form, and so quicker than differentiating `gains`."""
+        return False
+
     def equilibrium(self, coefficients: Tensor, context: Context) -> Equilibrium:
         """The (variational) Nash equilibrium, differentiable in the coefficients. Raises `SolverError` on failure."""
         feasible = self.feasible_set(context)

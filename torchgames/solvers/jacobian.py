@@ -71,7 +71,7 @@ class Markets:
 
     def total(self, values: Tensor) -> Tensor:
         """For each link, the sum over its market, [..., links]."""
-        return sum_by(values, self.market, self.count)[..., self.market]
+        return pick(sum_by(values, self.market, self.count), self.market)
 
     def assemble(self, blocks: list[Tensor]) -> Tensor:
         """Add one square block per market, bucket by bucket, and then one per link, into a matrix."""
@@ -123,11 +123,16 @@ class AggregativeJacobian:
     @cached_property
     def _supply(self) -> Tensor:
         """dQ / d coefficient for each link's slots, [periods, slots, links]."""
-        return self.direct[:, 0] * (self.counted / (1 + self.markets.total(self.counted * self.pull[:, 0]))).unsqueeze(
-            1
-        )
+        share = self.counted / (1 + self.markets.total(self.counted * self.pull[:, 0]))
+        return self.direct[:, 0] * share.unsqueeze(1)
 
 
 def sum_by(values: Tensor, group: Tensor, count: int) -> Tensor:
     """Sum the last dimension by `group`: [..., n] to [..., count]."""
-    return values.new_zeros(*values.shape[:-1], count).scatter_add_(-1, group.expand(values.shape), values)
+    shape = values.shape
+    return values.new_zeros((*shape[:-1], count)).scatter_add_(-1, group.expand(shape), values)
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """values[..., index] for an index [n], in a form that is quicker both ways."""
+    return values.gather(-1, index.expand((*values.shape[:-1], -1)))

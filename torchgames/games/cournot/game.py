@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -19,7 +20,7 @@ from torchgames.games.base import Block, Game
 from torchgames.games.cournot import calibration, identification, reading
 from torchgames.games.cournot.clearing import clear_markets
 from torchgames.solvers.feasible import Polyhedron
-from torchgames.solvers.jacobian import AggregativeJacobian, Jacobian, Markets, sum_by
+from torchgames.solvers.jacobian import AggregativeJacobian, Jacobian, Markets, pick, sum_by
 from torchgames.solvers.result import Equilibrium
 
 Oracle = Literal["closed-form", "cvxpylayers"]
@@ -125,7 +126,7 @@ class Cournot(Game):
 
     def supply(self, action: Tensor) -> Tensor:
         """For each link, its market's total, [..., links]."""
-        return self.per_market(action)[..., self.market]
+        return pick(self.per_market(action), self.market)
 
     def utilities(self, coefficients: Tensor, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
         margin, curvature = self._own_problem(coefficients, rivals, context)
@@ -169,33 +170,34 @@ class Cournot(Game):
         feasible = replace(self.feasible_set(own), upper=upper)
         return feasible.maximise(-self.pseudo_gradient(coefficients, action, context))
 
+    def has_quick_subgradient(self, context: Context) -> bool:
+        return self._closed_form(context)
+
     def subgradient(self, action: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
         if not self._closed_form(context):
             return super().subgradient(action, context)
         signals, cost_shifters = self._shifters(context)
-        # With periods first, sums over them run along contiguous memory.
-        fixed = (action, self._room(action, context), 0 * action, self.supply(action) - action)
-        observed, upper, lower, rivals, *shifters = (
-            values.expand_as(action).movedim(-2, 0).contiguous()
-            for values in (*fixed, *signals, *(-shifter for shifter in cost_shifters))
-        )
-        split, slots, scratch = len(signals), self.slots.flatten(), torch.empty_like(observed)
-        response = torch.empty_like(observed)
+        fixed = [action, self._room(action, context), self.supply(action) - action, *signals]
+        fixed += [-shifter for shifter in cost_shifters]
+        if action.ndim > 2:  # with periods first, sums over them run along contiguous memory
+            fixed = [values.expand_as(action).movedim(-2, 0).contiguous() for values in fixed]
+        observed, upper, rivals, *shifters = fixed
+        split, slots = len(signals), self.slots.flatten()
+        response, scratch = torch.empty_like(observed), torch.empty_like(observed)
 
         def at(coefficients: Tensor) -> Tensor:
-            gathered = coefficients.gather(-1, slots.expand(*coefficients.shape[:-1], -1))
-            by_slot = gathered.unflatten(-1, self.slots.shape).movedim(-2, 0).contiguous().unbind()
+            by_slot = pick(coefficients, slots).unflatten(-1, self.slots.shape).movedim(-2, 0).contiguous().unbind()
             slope, cost, *cost_effects, quadratic_cost = by_slot[1 + split :]
             torch.addcmul(by_slot[0] - cost, slope, rivals, value=-1, out=response)
             for effect, shifter in zip((*by_slot[1 : 1 + split], *cost_effects), shifters, strict=True):
                 response.addcmul_(effect, shifter)
-            curvature = quadratic_cost.add(slope, alpha=2).clamp_(min=torch.finfo(slope.dtype).tiny)
-            change = response.div_(curvature).clamp_(lower, upper).sub_(observed)
+            curvature = quadratic_cost.add(slope, alpha=2).clamp_(min=torch.finfo(slope.dtype).tiny ** 0.5)
+            change = response.div_(curvature).relu_().clamp_(max=upper).sub_(observed)
             moved = change.sum(0)
             crowding, *shifted = (torch.mul(change, other, out=scratch).sum(0) for other in (rivals, *shifters))
             squares = torch.add(change, observed, alpha=2, out=scratch).mul_(change).sum(0)
             by_link = [moved, *shifted[:split], -crowding - squares, -moved, *shifted[split:], squares / -2]
-            return sum_by(torch.cat(by_link, -1), slots, len(self.centre)) / len(observed)
+            return sum_by(torch.cat(by_link, -1), slots, coefficients.shape[-1]) / len(observed)
 
         return at
 
@@ -207,10 +209,11 @@ class Cournot(Game):
 
     def complete(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """Unobserved links play the equilibrium among themselves, given the observed ones."""
-        missing = action.isnan()
-        if _has_joint_limits(context) or not missing.any():
+        if not math.isnan(action.detach().sum()):  # one pass, for the usual case
+            return action
+        if _has_joint_limits(context):
             return super().complete(coefficients, action, context)
-        upper = torch.where(missing, context["capacity"], action)
+        upper = torch.where(action.isnan(), context["capacity"], action)
         return self._clear(coefficients, context, action.nan_to_num(), upper).action
 
     def outcomes(self, coefficients: Tensor, action: Tensor, context: Context) -> dict[str, Tensor]:
@@ -257,9 +260,10 @@ class Cournot(Game):
         return game
 
     def compensated(self, change: Tensor) -> Tensor:
-        slope, quadratic_cost = change[..., self.slots[1 + len(self.signals)]], change[..., self.slots[-1]]
-        markup = slope * self.supply(self.typical_action) + (slope + quadratic_cost) * self.typical_action
-        return change.scatter_add(-1, self.slots[2 + len(self.signals)].expand_as(markup), -markup)
+        typical, (slope, cost, *_, quadratic_cost) = self.typical_action, self.slots[1 + len(self.signals) :].unbind()
+        markups = torch.cat([self.supply(typical) + typical, typical])
+        curvatures = pick(change, torch.cat([slope, quadratic_cost]))
+        return change.index_add(-1, torch.cat([cost, cost]), curvatures * markups, alpha=-1)
 
     def anchor(self, coefficients: Tensor, batch: Batch) -> Tensor:
         return calibration.in_money(self, coefficients, batch) if "price" in batch.outcomes else coefficients
