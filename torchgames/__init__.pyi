@@ -35,3 +35,5 @@ from .results.certificate import certify as certify
 from .results.fit import Fit as Fit
 from .results.what_if.counterfactual import Counterfactual as Counterfactual
 from .solvers.feasible import Polyhedron as Polyhedron
+
+__version__: str

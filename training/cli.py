@@ -9,8 +9,9 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module, metadata
+from importlib import import_module
 
+from torchgames import __version__
 from torchgames.errors import FitWarning, InputError, SolverError
 from training.flags import parse
 
@@ -28,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """`torchgames COMMAND ...`. Returns the exit status."""
     arguments = sys.argv[1:] if arguments is None else arguments
     parser = argparse.ArgumentParser(prog="torchgames", description="Learn hidden utilities from observed play.")
-    parser.add_argument("--version", action="version", version=f"torchgames {metadata.version('torchgames')}")
+    parser.add_argument("--version", action="version", version=f"torchgames {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (_, purpose) in COMMANDS.items():
         commands.add_parser(name, help=purpose, add_help=False)

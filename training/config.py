@@ -47,7 +47,8 @@ def read_config(name: str) -> dict[str, Any]:
         contents = yaml.load(_text(path), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line}: {error.problem}") from None
+        cure = "; put a Windows path in single quotes" * ("escape" in str(error.problem))
+        raise InputError(f"{path}{line}: {error.problem}{cure}") from None
     except (yaml.YAMLError, RecursionError):
         raise InputError(f"{path} is not YAML text; save it as UTF-8") from None
     if not isinstance(contents, dict):

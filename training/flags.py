@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 def pairs(value: Any) -> Any:
     """ "a=1,b=2" as a mapping. A comma that is not followed by `key=` belongs to the value."""
+    if isinstance(value, list) and all(isinstance(part, str) for part in value):
+        value = ",".join(value)
     if not isinstance(value, str):
         return value
     found: dict[str, str] = {}
@@ -59,6 +61,10 @@ class TableFlags(Flags):
     decimal: Literal[".", ","] | None = Field(None, description="the decimal mark")
     sheet: str | None = Field(None, description="the sheet of an xlsx file")
     wide: bool = Field(False, description="the table has a column per firm")
+
+    def remembered(self) -> dict[str, Any]:
+        """What a checkpoint keeps, for `predict` to read later tables by."""
+        return self.model_dump(include={"columns", "wide", "encoding", "decimal"})
 
     def table_format(self) -> TableFormat:
         from torchgames.data.table_format import TableFormat
@@ -104,6 +110,8 @@ def _parser(kind: type[Flags], program: str) -> argparse.ArgumentParser:
             options["action"] = argparse.BooleanOptionalAction
         elif get_origin(field.annotation) is list:
             options |= {"action": "extend", "nargs": "+"}
+        elif get_origin(field.annotation) is dict:
+            options["action"] = "append"
         elif choices := _choices(field.annotation):
             options["metavar"] = "|".join(choices)
         (table if name in TableFlags.model_fields else parser).add_argument(_flag(name), **options)
@@ -133,4 +141,6 @@ def _explain(kind: type[Flags], error: Mapping[str, Any], given: Mapping[str, An
         close = difflib.get_close_matches(name.lower(), kind.model_fields, n=1)
         cure = f"did you mean '{close[0]}'?" if close else f"the keys are {', '.join(kind.model_fields)}"
         return f"{config}: unknown key '{name}'; {cure}"
+    if error["input"] is None and len(error["loc"]) > 1:
+        return f"{config}: in {name}, '{error['loc'][-1]}' has no value; numbers take a decimal point, not a comma"
     return f"{flag if name in given else f'{config}: {name}'} is {error['input']!r}: {reason[0].lower()}{reason[1:]}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import sys
 import warnings
 from collections.abc import Mapping
@@ -12,9 +13,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import torchgames as tg
 from torchgames.data.features import with_features
 from torchgames.data.table import Table
+from torchgames.data.table_format import listed
 
 if TYPE_CHECKING:
     from training.run import Settings
+
+OPTIONAL = ("market", "capacity", "signal", "price", "firm_capacity", "market_capacity")
 
 
 class Problem(NamedTuple):
@@ -33,14 +37,21 @@ def load_problem(settings: Settings) -> Problem:
     game, table = _open(settings)
     table.require(game.action_name)
     observations = with_features(game.read(table), table) if settings.neural else game.read(table)
-    list_ignored(table)
+    _check_mapping(settings, table)
+    table.list_ignored()
+    if settings.wide:
+        warnings.warn(f"{table.name}: the firms are {listed(game.players)}.", tg.FitWarning, stacklevel=2)
     return Problem(game, observations)
 
 
-def list_ignored(table: Table) -> None:
-    """Name, once, the columns that nothing has read."""
-    if ignored := [column for column in table.columns if column not in table.used]:
-        warnings.warn(f"{table.name}: ignored the columns {', '.join(ignored)}.", tg.FitWarning, stacklevel=2)
+def _check_mapping(settings: Settings, table: Table) -> None:
+    """Either side of a pair in --columns can be mistyped, which must not pass for an absent optional column."""
+    for name, header in settings.columns.items():
+        if (column := name.strip().lower()) not in table:
+            raise tg.InputError(f"{table.name} has no column '{header}', which --columns names for {name}")
+        close = difflib.get_close_matches(column, OPTIONAL, n=1, cutoff=0.8)
+        if close and column not in (*table.used, *OPTIONAL):
+            raise tg.InputError(f"--columns names '{name}', which is no column of ours; did you mean '{close[0]}'?")
 
 
 def import_game(path: str) -> tg.Game:

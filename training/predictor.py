@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torchgames as tg
+from torchgames.data.encoding import is_utf8
 from torchgames.data.table import Table
+from torchgames.data.table_format import MAX_BYTES
 from torchgames.data.writing import write_table
 from torchgames.results import checkpoint, storage
 from torchgames.results.prediction import unobserved
-from training import what_if
-from training.inputs import import_game, list_ignored
+from training import folder, what_if
+from training.inputs import import_game
 from training.predict import Settings
 
 
@@ -23,7 +24,8 @@ def predict(settings: Settings) -> None:
     game = import_game(settings.game) if settings.game else None
     with checkpoint.opened(settings.run) as contents:
         fit, layout = tg.Fit(**storage.unpack(contents["fit"], game)), contents.get("table", {})
-    inputs = [*settings.data, settings.baseline, settings.trips, settings.run, settings.run / checkpoint.FILE_NAME]
+    stored = [settings.run / name for name in (checkpoint.FILE_NAME, folder.PARAMETERS, folder.DEVIATIONS)]
+    inputs = [*settings.data, settings.baseline, settings.trips, settings.run, *stored]
     if settings.out.is_file() and any(path and path.exists() and settings.out.samefile(path) for path in inputs):
         raise tg.InputError(f"--out would overwrite the input {settings.out}; choose another name")
     if isinstance(fit.game, tg.Routing):
@@ -37,7 +39,7 @@ def predict(settings: Settings) -> None:
         baseline = _read(settings.baseline, settings.table_format(), layout, fit.game) if settings.baseline else None
     answer = what_if.ask(settings, fit, table, baseline)
     predictions = answer.by_row if answer else fit.predict(table, settings.interval)
-    list_ignored(unobserved(fit.game, table))
+    unobserved(fit.game, table).list_ignored()
     write_table(predictions, settings.out)
     print(f"Wrote {len(predictions):,} rows to {settings.out}", file=sys.stderr)
     if answer:
@@ -45,11 +47,26 @@ def predict(settings: Settings) -> None:
 
 
 def _read(path: Path, format: tg.TableFormat, layout: Mapping[str, Any], game: tg.Game) -> Table:
-    """A table laid out like the run's own needs its --columns and --wide no second time."""
-    if any(layout.values()) and not (format.columns or format.wide):
-        with suppress(tg.InputError):
-            return tg.read_table(path, replace(format, **layout), action=game.action_name)
-    return tg.read_table(path, format, action=game.action_name)
+    """A table saved like the run's own needs none of its flags a second time."""
+    if layout.get("encoding") and not format.encoding and _is_in_a_code_page(path):
+        format = replace(format, encoding=layout["encoding"])
+    shape = {
+        name: layout[name] for name in ("columns", "wide") if layout.get(name) and not (format.columns or format.wide)
+    }
+    try:
+        table = tg.read_table(path, replace(format, **shape), action=game.action_name)
+    except tg.InputError:
+        if not shape:
+            raise
+        table = tg.read_table(path, format, action=game.action_name)  # it may be under our own names
+        if not all(column in table for column in ("period", *game.action_labels) if column != "market"):
+            raise
+    table.usual_decimal = layout.get("decimal")
+    return table
+
+
+def _is_in_a_code_page(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size <= MAX_BYTES and not is_utf8(path.read_bytes())
 
 
 def _traffic(settings: Settings, fit: tg.Fit) -> tuple[tg.Fit, Table, Table | None]:

@@ -12,6 +12,7 @@ from training.flags import Location, Many, Seed, TableFlags, pairs
 from training.simulate import MAX_PERIODS
 
 ROUTING_ONLY = ("network", "trips", "degree", "length_weight", "toll_weight")
+DESCENT_ONLY = ("steps", "batch_size", "mirror", "lr", "average")
 SIMULATED_ONLY = ("periods", "noise")
 
 
@@ -81,6 +82,7 @@ class Settings(TableFlags):
             "is for a simulation, not for --data": SIMULATED_ONLY * bool(self.data),
             "is for a table, and needs --data": tuple(TableFlags.model_fields) * (not self.data),
             "is for --normalisation simplex": ("total",) * (self.normalisation != "simplex"),
+            "is for mirror descent, not for --method vi": DESCENT_ONLY * (self.method == "vi"),
             "needs --neural": ("hidden",) * (not self.neural),
             "does not work with --neural": ("restrict", "mirror", "normalisation", "ridge", "average")
             * bool(self.neural),

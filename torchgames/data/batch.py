@@ -72,9 +72,13 @@ class Observations(Dataset[Batch]):
         rows: Tensor | None = None,
         feature_columns: Sequence[str] | None = None,
     ) -> None:
+        action = torch.as_tensor(action)
+        context, outcomes = (
+            {name: torch.as_tensor(x) for name, x in part.items()} for part in (context, outcomes or {})
+        )
         if action.ndim != 2:
             raise InputError(f"action must have the shape [periods, actions], not {list(action.shape)}")
-        self.batch = Batch(dict(context), action, dict(outcomes or {}))
+        self.batch = Batch(context, action, outcomes)
         self.periods = [str(number + 1) for number in range(len(action))] if periods is None else list(periods)
         self.rows, self.feature_columns = rows, feature_columns
         for name, values in {**context, **self.batch.outcomes, "periods": self.periods}.items():

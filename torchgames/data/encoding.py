@@ -27,6 +27,14 @@ _SYMBOLS = re.compile(r"[€£¥§©®°±×·•½²³]|°[CF]|[kc]?m[²³]|µ[
 _LINES_JUDGED = 200_000
 
 
+def is_utf8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def detect_encoding(head: bytes, name: str, declared: str | None = None) -> str:
     """The encoding of a file that starts with `head`, which may end in the middle of a character.
 

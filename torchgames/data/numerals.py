@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 _MISSING = pa.array(
     [
         *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil", "missing"),
-        *("-", "--", "–", "—", ".", "..", "?", r"\n"),
+        *("-", "--", "–", "—", ".", "..", "...", "…", ":", "?", r"\n"),
     ]
 )
 _SPACERS = r" '’\x{a0}\x{2009}\x{202f}"  # these group digits whichever the decimal mark is
@@ -50,6 +50,13 @@ def ambiguous(cells: pa.Array) -> np.ndarray:
     marked = _has_mark(cells)
     marked[marked] = _matches(_tidy(cells.filter(marked)), _EITHER_WAY)
     return marked
+
+
+def looks_grouped(cells: pa.Array) -> bool:
+    """Whether ambiguous cells would be dwarfed by the whole numbers beside them, as 1.234 is by 987."""
+    sizes, marked = np.abs(parse_numbers(cells)[0]), ambiguous(cells)
+    whole, fractional = sizes[~marked & (sizes > 0)], sizes[marked]
+    return bool(len(whole) and len(fractional) and np.median(whole) > 10 * np.median(fractional))
 
 
 def _number_pattern(decimal: str) -> str:

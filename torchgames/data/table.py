@@ -1,6 +1,7 @@
 """A user's table, whatever it was saved as: names as text, numbers as floats, and the line that each row came from."""
 
 import copy
+import warnings
 from os import PathLike
 from pathlib import Path
 
@@ -10,17 +11,18 @@ import pyarrow.compute as pc
 
 from torchgames.data.cells import Cells, Column
 from torchgames.data.header import NAME_COLUMNS, clean, is_usual, normalise_headers
-from torchgames.data.numerals import ambiguous, decimal_mark, parse_numbers
+from torchgames.data.numerals import ambiguous, decimal_mark, looks_grouped, parse_numbers
 from torchgames.data.reshape import drop_empty, melt
 from torchgames.data.sources import read_file, read_frame
 from torchgames.data.table_format import TableFormat, listed, quoted
 from torchgames.data.writing import write_table
-from torchgames.errors import InputError
+from torchgames.errors import FitWarning, InputError
 
 __all__ = ["Source", "Table", "TableFormat", "read_table", "write_table"]
 
 _DETECT = TableFormat()
-_CODE = r"^\s*((\+|0\d)[^.,]*|-?\d{16,}\s*)$"  # a phone number, a postcode or a long id, which a float would damage
+# A phone number, a postcode, a long id or a month such as 2020.10, which a float would damage.
+_CODE = r"^\s*(\+[^.,]*|0\d.*|-?\d{16,}\s*|(19|20)\d\d\.10\s*)$"
 
 
 class Table:
@@ -35,6 +37,10 @@ class Table:
         self._decimal = decimal
         self._rows: np.ndarray | None = None
         self.used: set[str] = set()  # the columns that have been read
+        self.usual_decimal: str | None = None  # for a column that nothing in this table settles
+
+    def __repr__(self) -> str:
+        return f"<{self.name}: {len(self):,} rows of {listed(self.columns)}>"
 
     def __len__(self) -> int:
         return len(self._cells.positions if self._rows is None else self._rows)
@@ -55,6 +61,11 @@ class Table:
             elif "firm" in missing:
                 cure += ", or pass --wide if each firm has a column of its own"
             raise InputError(f"{self.name} has no column {listed(missing)}; it has {listed(self.columns)}. {cure}.")
+
+    def list_ignored(self) -> None:
+        """Name, once, the columns that nothing has read."""
+        if ignored := [column for column in self.columns if column not in self.used]:
+            warnings.warn(f"{self.name}: ignored the columns {', '.join(ignored)}.", FitWarning, stacklevel=2)
 
     def text(self, column: str) -> np.ndarray:
         """The column as an object array of names, none of them empty."""
@@ -115,16 +126,25 @@ class Table:
         text = self._column(column).text
         if not (doubtful := ambiguous(text)).any():
             return "."
+        # A column that we do not use may hold months or codes, so it can only confirm what the delimiter suggests.
+        suggested = {";": ",", ",": "."}.get(self._cells.delimiter or "")
         marks = {
             mark
             for name, other in self._by_name.items()
             if name not in (column, *NAME_COLUMNS)
             and (mark := decimal_mark(other.text))
+            and (is_usual(name) or name in self.used or mark == suggested)
             and not parse_numbers(other.text, mark)[1].any()
         }
         if len(marks) == 1:
             return marks.pop()
-        if self._cells.delimiter != ";":  # semicolons come from places where 1.234 is a thousand and more
+        if self.usual_decimal:
+            notice = (
+                f"{self.name}: {column} could be read in two ways, and takes the run's --decimal {self.usual_decimal}"
+            )
+            warnings.warn(notice, FitWarning, stacklevel=2)
+            return self.usual_decimal
+        if suggested == "." or (suggested is None and not looks_grouped(self._by_name[column].text)):
             doubtful &= pc.match_substring(text, ",").fill_null(False).to_numpy(zero_copy_only=False)
         if not doubtful.any():
             return "."
@@ -157,6 +177,10 @@ def read_table(source: Source, format: TableFormat = _DETECT, *, action: str = "
     """Read a CSV, TSV, JSON Lines, Parquet or xlsx file, or a DataFrame. A wide one melts into `firm` and `action`."""
     if isinstance(source, Table):
         return source
+    if not isinstance(source, str | PathLike | pd.DataFrame):
+        raise InputError(
+            f"expected a path or a DataFrame, not a {type(source).__name__}; tensors go in tg.Observations(*batch)"
+        )
     cells = read_frame(source) if isinstance(source, pd.DataFrame) else read_file(Path(source).expanduser(), format)
     cells = drop_empty(cells)
     if not len(cells.positions):

@@ -1,8 +1,10 @@
 """Reads one sheet of an xlsx workbook."""
 
 import io
+import re
 import warnings
 import zipfile
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import islice, zip_longest
 from typing import Any
@@ -24,6 +26,7 @@ def read_workbook(data: bytes, name: str, format: TableFormat) -> Cells:
             name = f"{name}, sheet {quoted(sheet.title)}" if len(sheet.parent.worksheets) > 1 else name
             rows = dict(_filled_rows(sheet, name))
             _require_computed(sheet, data, name)
+            merged = _merged_down(sheet)
     except InputError:
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
@@ -34,7 +37,11 @@ def read_workbook(data: bytes, name: str, format: TableFormat) -> Cells:
     index = find_header(leading, format.columns)
     header_position, *positions = list(rows)[index:]
     check_size(name, rows=len(positions), columns=max(map(len, rows.values())))
-    columns = list(zip_longest(*list(rows.values())[index:]))
+    columns = [list(column) for column in zip_longest(*list(rows.values())[index:])]
+    for column, top, bottom in merged:
+        if top > header_position and top in rows and column < len(columns):
+            first, end = 1 + bisect_left(positions, top), 1 + bisect_right(positions, bottom)
+            columns[column][first:end] = [columns[column][first]] * (end - first)
     return Cells(
         name,
         [cell_text(column[0]) for column in columns],
@@ -81,6 +88,15 @@ def _filled_rows(sheet: Any, name: str) -> Iterator[tuple[int, tuple[Any, ...]]]
         check_size(name, rows=position, columns=width)
         if any(cell_text(value).strip() for value in row):
             yield position, row
+
+
+def _merged_down(sheet: Any) -> list[tuple[int, int, int]]:
+    """The column, from zero, and the first and last row of each cell merged over rows. Only its top holds the value."""
+    from openpyxl.utils import column_index_from_string
+
+    with sheet._get_source() as source:  # a read-only sheet does not list them
+        found = re.findall(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"', source.read())
+    return [(column_index_from_string(letters.decode()) - 1, int(top), int(bottom)) for letters, top, bottom in found]
 
 
 def _require_computed(sheet: Any, data: bytes, name: str) -> None:

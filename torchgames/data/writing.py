@@ -17,6 +17,7 @@ from torchgames.data.formulas import escape
 from torchgames.errors import InputError
 
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 1_048_575, 16_384, 32_767  # Excel's limits, less the header
+_OTHER_FORMATS = (".xls", ".ods", ".json", ".dta", ".sav", ".feather", ".gz", ".zip")  # CSV must not pass for these
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -26,6 +27,8 @@ def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise InputError(f"Cannot write {path}: two columns are called {repeated!r}. Rename one.")
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"Cannot write {path}: choose one of the extensions .csv, {', '.join(_WRITERS)}.")
     write = _WRITERS.get(path.suffix.lower(), _write_delimited)
     try:
         if path.exists() and not path.is_file():  # a device or a pipe is written to, never replaced

@@ -52,8 +52,9 @@ def solve_vi(model: InverseGame, batch: Batch, ridge: float = 0.0) -> None:
             ceiling, loss = _solve_once(model, batch, ridge), float(vi_loss(model, batch))
             if not (loss <= ceiling or missing):
                 raise SolverError(
-                    f"the VI loss is {loss:.3g}, though its program promised {ceiling:.3g}; look for capacities far "
-                    "beyond any play, or use another method"
+                    f"the VI loss is {loss:.3g}, though its program promised {ceiling:.3g}; the data span too "
+                    "many magnitudes for it, as with players of very different size or capacities far beyond any "
+                    "play; use another method"
                 )
             value = loss + ridge / 2 * sum(float(weights.square().sum()) for weights in model.parameters())
             if value < least:

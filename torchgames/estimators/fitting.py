@@ -6,7 +6,6 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,20 +15,20 @@ from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.descent import Descent, descend
 from torchgames.estimators.likelihood.bounded import bounded_start
-from torchgames.estimators.likelihood.estimate import refine, review, review_at
+from torchgames.estimators.likelihood.estimate import refine, review
+from torchgames.estimators.outliers import tempered, warn_of_wild_values
 from torchgames.estimators.restrictions import Freedom, Restriction
 from torchgames.estimators.shards import Shard
 from torchgames.estimators.threads import threads_for
+from torchgames.estimators.verdicts import conclude, limits_in, unidentified
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
 from torchgames.model import InverseGame, Normalisation
-from torchgames.results.certificate import has_collapsed
 from torchgames.results.fit import Fit
 
 StepHook = Callable[[str, InverseGame], None]
 
 WARM_UP_STEPS, STABLE_WARM_UP_STEPS = 15, 8  # Gauss-Newton finds its way from further off in a stable game
-AT_THE_LIMIT = 1e-4  # the share of a signed coefficient's mass that is left on its lesser side
 
 
 def fit(
@@ -37,7 +36,7 @@ def fit(
     game: Game | type[Game] = Cournot,
     *,
     method: str | None = None,
-    restrictions: Sequence[Restriction] = (),
+    restrictions: Restriction | Sequence[Restriction] = (),
     descent: Descent = Descent(),
     normalisation: Normalisation = "curvature",
     total: float = 1.0,
@@ -58,6 +57,7 @@ def fit(
         distributed: share the periods among the processes of torch.distributed. Each passes all the data.
         on_step: called after each step with the stage ("sub", "vi" or "likelihood") and the model so far.
     """
+    restrictions = [restrictions] if isinstance(restrictions, Restriction) else restrictions
     game, batch = prepare(
         data, game, keep={rule.parameter for rule in restrictions}, calibrate=normalisation != "simplex"
     )
@@ -79,7 +79,8 @@ def fit(
             solve_vi(model, batch, ridge)
             hook("vi", model)
         elif method == "sub" or not game.sparse:
-            descend(model, batch, descent, shard=shard, on_step=lambda step: hook("sub", model))
+            periods = batch if method == "sub" else tempered(batch)
+            descend(model, periods, descent, shard=shard, on_step=lambda step: hook("sub", model))
 
     with torch.no_grad(), threads_for(batch.action.numel()):
         if method != "likelihood":
@@ -89,11 +90,13 @@ def fit(
                 with shard.together():
                     result = _by_likelihood(model, batch, freedom, shard, on_step)
             except SolverError as error:
+                if restrictions:  # the SUB fit would ignore them
+                    raise SolverError(f"the fit failed under the restrictions, so check them: {error}") from error
                 with torch.enable_grad(), shard.together():
                     descend(model, batch, replace(descent, steps=None), shard=shard)
                 result = conclude(model, batch, "sub", shard)
-                unmet = ", without the restrictions" * bool(restrictions)
-                result.warnings.append(f"The likelihood refinement failed ({error}), so this is the SUB fit{unmet}.")
+                result.warnings.append(f"The likelihood refinement failed ({error}), so this is the SUB fit.")
+    result.statistics["limits"] = limits_in(batch)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
@@ -109,10 +112,11 @@ def prepare(
             raise InputError(f"these data do not say who plays; pass a game, such as {game.__name__}(...)")
         data = read_table(data, action=game.action_name)
         game = from_table(data, calibrate=False)
-    assert isinstance(game, Game)
+    if not isinstance(game, Game):
+        raise InputError(f"game must be a game or its class, such as tg.Cournot, not {game!r}")
     if game.centre.dtype != torch.float64:
         game = copy.deepcopy(game).double()
-    observations = data if isinstance(data, Observations) else game.read(read_table(data, action=game.action_name))
+    observations = data if isinstance(data, Observations) else _read(data, game)
     context, action, outcomes = observations.batch.like(game.centre)
     if action.shape[-1] != len(game.owner):
         raise InputError(f"the game has {len(game.owner)} actions, but the data have {action.shape[-1]}")
@@ -124,7 +128,8 @@ def prepare(
             warnings.warn(f"The {name} never changes, so it cannot set a scale; it is left out.", FitWarning, 3)
     batch = Batch(context, action, outcomes)
     with threads_for(action.numel()):
-        return game.calibrated(batch, keep or ()) if calibrate else game, batch
+        warn_of_wild_values(batch, game.action_name, observations.periods)
+        return game.calibrated(tempered(batch), keep or ()) if calibrate else game, batch
 
 
 def choose_method(game: Game, method: str | None) -> str:
@@ -135,16 +140,11 @@ def choose_method(game: Game, method: str | None) -> str:
     return method or game.methods[0]
 
 
-def collapse_warning(game: Game, coefficients: Tensor) -> str | None:
-    """What to tell the user if coefficients on the plain simplex have flattened every utility."""
-    if not has_collapsed(game, coefficients):
-        return None
-    share = float(coefficients[game.positive].sum() / coefficients.abs().sum())
-    return (
-        f"The fit has collapsed: the curvature holds {max(share, 0):.1g} of θ, so the loss is small only because "
-        "utilities are flat, and predictions mean nothing. The cause is the plain simplex, on which mass can go to "
-        "coefficients that cancel. The cure is the default normalisation, 'curvature'."
-    )
+def _read(source: Source, game: Game) -> Observations:
+    table = read_table(source, action=game.action_name)
+    observations = game.read(table)
+    table.list_ignored()
+    return observations
 
 
 def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Shard, on_step: StepHook | None) -> Fit:
@@ -155,7 +155,7 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
             on_step("likelihood", InverseGame(game, start=coefficients))
 
     start = bounded_start(game, batch) if game.sparse else model.coefficients()
-    refinement = refine(game, batch, game.anchor(start, batch), freedom, shard, hook)
+    refinement = refine(game, batch, game.anchor(start, tempered(batch)), freedom, shard, hook)
     trust, memory = review(refinement)
     progress, messages = refinement.progress, []
     if not progress.converged:
@@ -173,38 +173,6 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
         messages,
         in_money=trust.scale_known,
         uncertainty=trust.uncertainty,
-        unidentified=unidentified(game, batch, trust.identified),
+        unidentified=unidentified(game, batch, trust.identified, freedom),
         memory=memory,
     )
-
-
-def unidentified(game: Game, batch: Batch, identified: Tensor) -> list[str]:
-    """For each coefficient, why the data do not pin it, or "" if they do."""
-    reasons = game.unidentified_reasons(batch)
-    return ["" if known else reason for known, reason in zip(identified.tolist(), reasons, strict=True)]
-
-
-def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard) -> Fit:
-    """The fit of a loss minimiser. It has no standard errors, as they would leave out its bias."""
-    game, coefficients, plain = model.game, model.coefficients(), model.normalisation == "simplex"
-    statistics: dict[str, Any] = {"periods": len(batch.action), "collapsed": False}
-    if plain and (message := collapse_warning(game, coefficients)):
-        reasons = ["The fit has collapsed."] * len(coefficients)
-        return Fit(model, method, statistics | {"collapsed": True}, [message], unidentified=reasons)
-    messages, in_money, marks = [], False, None
-    if strained := int((model.signed.amin(-1) < AT_THE_LIMIT * model.signed.sum(-1)).sum()):
-        messages.append(
-            f"{strained:,} of the coefficients ended as far from their first guess as '{method}' lets them go, so the "
-            "loss could be lower. Usually the data hardly pin them."
-        )
-    try:
-        if not plain:
-            coefficients, in_money = game.anchor(coefficients, batch), bool(batch.outcomes)
-            model = InverseGame(game, start=coefficients)
-        if "likelihood" in game.methods and not plain:
-            with shard.together():
-                trust = review_at(game, batch, coefficients, shard)
-            marks, in_money = unidentified(game, batch, trust.identified), trust.scale_known
-    except (SolverError, InputError) as error:
-        messages.append(f"What the data identify could not be assessed: {error}")
-    return Fit(model, method, statistics, messages, in_money=in_money, unidentified=marks)

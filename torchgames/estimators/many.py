@@ -18,8 +18,8 @@ from torchgames.data.batch import Batch, Observations
 from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.descent import Descent, descend, refill_interval
-from torchgames.estimators.fitting import choose_method, conclude, fit, prepare
-from torchgames.estimators.shards import Shard
+from torchgames.estimators.fitting import choose_method, fit, prepare
+from torchgames.estimators.verdicts import conclude
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
 from torchgames.model import InverseGame, Normalisation
@@ -78,7 +78,7 @@ def fit_many(
         for group in _groups(problems, dtype):
             _descend_together(group, descent, dtype)
         with torch.no_grad():
-            concluded = [conclude(model, batch, "sub", Shard()) for model, batch in problems]
+            concluded = [conclude(model, batch, "sub") for model, batch in problems]
     notices = [(str(warning.message), warning.category) for warning in caught]
     notices += [(message, FitWarning) for result in concluded for message in result.warnings]
     for (message, category), count in Counter(notices).items():

@@ -89,7 +89,7 @@ def _given(*values: float | None) -> list[float]:
 def _select(block: Block, rule: Restriction) -> pd.DataFrame:
     numbers = _given(rule.value, rule.lower, rule.upper)
     if (not numbers and rule.tie is None) or pd.isna(numbers).any() or rule.value in (torch.inf, -torch.inf):
-        raise InputError(f"the restriction on '{block.name}' needs a finite value, a bound or a tie")
+        raise InputError(f"the restriction on '{block.name}' needs a finite value, a lower or upper bound, or a tie")
     labels = pd.DataFrame({**block.labels, "all": [""] * block.size})
     for label in [*rule.where, rule.tie or "all"]:
         if label not in labels:

@@ -259,6 +259,10 @@ class Game(nn.Module, ABC):
         reason = "The observed play hardly depends on it alone; more varied contexts would pin it."
         return [reason] * len(self.centre)
 
+    def only_bounded(self, batch: Batch) -> Tensor:
+        """Which coefficients these data can bound but never pin, as their actions never leave a bound."""
+        return torch.zeros_like(self.positive)
+
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments, as plain data and tensors, for checkpoints."""
         raise NotImplementedError(f"{type(self).__name__} is rebuilt by its own code, not from a checkpoint")

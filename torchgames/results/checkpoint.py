@@ -72,6 +72,8 @@ def _read(path: Path) -> object:
         data = io.BytesIO(path.read_bytes())  # one read, as a stream may replace the file at any moment
     except OSError as error:
         raise InputError(f"cannot read the checkpoint {path}: {error.strerror}. Is this a run folder?") from error
+    if data.getbuffer()[:2] != b"PK" and path.suffix != ".pt":
+        raise InputError(f"{path} is not a torchgames checkpoint; give a run folder, or its {FILE_NAME}")
     try:
         with zipfile.ZipFile(data) as archive:  # torch.load does not look at the checksums
             if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES or archive.testzip():

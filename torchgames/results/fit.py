@@ -26,7 +26,7 @@ class Fit:
     """A fitted game. Printing it shows a compact table.
 
     Attributes:
-        model: the fitted model, ready for the losses or for more training.
+        model: the fitted model, ready for the losses. Train a copy of it, or the rest goes stale.
         method: the estimator that produced it.
         statistics: such as the number of periods, and whether the estimator converged.
         warnings: what not to take at face value, in plain words.

@@ -37,6 +37,10 @@ class Rows(NamedTuple):
             table = read_table(data, action=game.action_name)
             observations = fit.model.read(unobserved(game, table))
             assert observations.rows is not None
+            for column in fit.statistics.get("limits", ()):
+                if column not in table and column not in game.given:
+                    notice = f"{table.name} has no column '{column}', which the fit's data had, so none applies here."
+                    warnings.warn(notice, FitWarning, stacklevel=4)
             frame = data if isinstance(data, pd.DataFrame) and len(data) == len(table) else table.frame()
             return cls(frame, observations, observations.rows, table)
         index = torch.ones_like(data.batch.action, device="cpu").nonzero().T if data.rows is None else data.rows

@@ -88,7 +88,7 @@ def summary(fit: Fit) -> str:
     players, periods = _counted(len(game.players), "player"), _counted(facts.get("periods", 0), "period")
     head = f"{type(game).__name__} fit by {fit.method}: {players}, {periods}"
     if "iterations" in facts:
-        head += f", {'converged' if facts.get('converged') else 'not converged'} in {facts['iterations']} iterations"
+        head += f", {'not ' * (not facts.get('converged'))}converged in {_counted(facts['iterations'], 'iteration')}"
     lines = [head, blocks.to_string()]
     lines.append(
         "Parameters are in the data's money." if fit.in_money else "Only the ratios of parameters have a meaning."

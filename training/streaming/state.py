@@ -93,7 +93,8 @@ def _from_fit(settings: Settings, contents: Mapping[str, Any], own: tg.Game | No
         f"Going on from a fit of {learner.periods:,} periods. Give only new periods: any of those would count twice."
     )
     warnings.warn(notice, tg.FitWarning, stacklevel=1)
-    layout = {name: value for name, value in contents.get("table", {}).items() if name not in settings.model_fields_set}
+    stored = contents.get("table", {})
+    layout = {name: stored[name] for name in TABLE if name in stored and name not in settings.model_fields_set}
     return _fresh(settings.model_copy(update=layout), learner, fit.game)
 
 

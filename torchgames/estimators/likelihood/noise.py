@@ -1,4 +1,4 @@
-"""The observation model: Gaussian noise with Huber's tails, censored at the bounds.
+"""The observation model: Gaussian noise with Huber's tails, which turn logarithmic far out, censored at the bounds.
 
 Response r in period t has the noise level σ_r τ_t. Both factors are estimated, and both are shrunk: σ toward what
 responses of its size show, and τ toward one. A period of junk gets a large τ, and so little weight.
@@ -20,6 +20,7 @@ from torch import Tensor
 from torchgames.solvers.jacobian import sum_by
 
 HUBER = 2.5  # noise levels beyond which an observation pulls no harder
+FAR = 25.0  # beyond this it pulls ever less, or one typo in an exact column would outweigh all the noisy ones
 PERIOD_PRIOR = 20.0  # observations' worth of belief that a period is as noisy as any other
 FLOOR = 1e-4  # the least noise, relative to a response's size; less would cost the linear algebra its precision
 QUIETEST = 5.0  # no response counts as more than this much quieter than its peers, or one constant would rule the fit
@@ -54,6 +55,27 @@ class Responses:
 
     def misfit(self, predicted: Tensor, level: Tensor) -> Misfit:
         residual = (self.values - predicted) / level
+        if (size := residual.abs()).max() <= FAR:
+            return self._huber(residual, level)
+        excess = (size / FAR).clamp(min=1)
+        near = residual.clamp(-FAR, FAR)
+        at_far = self._huber(near, level)
+        loss = at_far.loss + at_far.score * level * near * excess.log()
+        return at_far._replace(loss=loss, score=at_far.score / excess, weight=at_far.weight / excess.square())
+
+    def saturation(self, overshoot: Tensor) -> Tensor:
+        """Of the predictions that press on a bound: how many were seen there, and how many each of LEAKS expects.
+
+        `overshoot` is in noise levels. The result is [1 + leaks, 2, responses], for the lower and the upper bound.
+        """
+        period, response = (overshoot * self.known).nonzero().T
+        overshoot, width = overshoot[period, response], overshoot.shape[1]
+        seen = self.sides[period, response] * overshoot > 0
+        expected = torch.special.ndtr(overshoot.new_tensor(LEAKS)[:, None] * overshoot.abs())
+        tally = sum_by(torch.cat([seen[None], expected]), response + width * (overshoot > 0), 2 * width)
+        return tally.unflatten(1, (2, width))
+
+    def _huber(self, residual: Tensor, level: Tensor) -> Misfit:
         score = residual.clamp(-HUBER, HUBER) * self.interior
         loss, square, exposure = score * (residual - score / 2), score.square(), self.interior.clone()
         weight = self.interior * HUBER / residual.abs().clamp(min=HUBER)
@@ -69,18 +91,6 @@ class Responses:
             square.put_(self.censored, hazard * near.clamp(min=0))
             exposure.put_(self.censored, hazard * -near.clamp(max=0))
         return Misfit(loss, score / level, weight / level.square(), square, exposure)
-
-    def saturation(self, overshoot: Tensor) -> Tensor:
-        """Of the predictions that press on a bound: how many were seen there, and how many each of LEAKS expects.
-
-        `overshoot` is in noise levels. The result is [1 + leaks, 2, responses], for the lower and the upper bound.
-        """
-        period, response = (overshoot * self.known).nonzero().T
-        overshoot, width = overshoot[period, response], overshoot.shape[1]
-        seen = self.sides[period, response] * overshoot > 0
-        expected = torch.special.ndtr(overshoot.new_tensor(LEAKS)[:, None] * overshoot.abs())
-        tally = sum_by(torch.cat([seen[None], expected]), response + width * (overshoot > 0), 2 * width)
-        return tally.unflatten(1, (2, width))
 
 
 def likeliest_leak(saturation: Tensor) -> Tensor:

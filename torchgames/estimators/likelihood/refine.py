@@ -14,6 +14,7 @@ from torchgames.errors import SolverError
 from torchgames.estimators.likelihood.noise import Misfit, Responses, likeliest_leak, period_factors, response_levels
 from torchgames.estimators.likelihood.prior import Point, Prior
 from torchgames.estimators.likelihood.system import NormalEquations, descent_direction
+from torchgames.estimators.outliers import pulled_in
 from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
 from torchgames.solvers.jacobian import Jacobian
@@ -80,7 +81,7 @@ class Refinement:
     ) -> None:
         shard = shard.within(len(batch.action))
         self.game, self.prior, self.earlier, self.shard = game, prior, earlier, shard
-        sizes = [game.action_scale, *(_typical_size(values) for values in batch.outcomes.values())]
+        sizes = [game.action_scale, *map(_typical_size, batch.outcomes.values())]
         self.size, self.periods = torch.stack(sizes), len(batch.action)
         self.batch = batch = shard.of(batch)
         feasible = game.feasible_set(batch.context)
@@ -210,6 +211,7 @@ class Refinement:
 
 def _typical_size(values: Tensor) -> Tensor:
     """For an outcome [periods, actions], each column's usual distance from its median."""
+    values = pulled_in(values)
     distance = (values - values.nanmedian(0).values).abs().nanmean(0).nan_to_num()
     fallback = distance.max() if distance.any() else values.abs().nanmean().clamp(min=1e-300)
     return torch.where(distance > 0, distance, fallback)

@@ -21,6 +21,7 @@ from torchgames.data.batch import Batch
 from torchgames.data.panel import Link
 from torchgames.data.table import Table
 from torchgames.errors import FitWarning, InputError
+from torchgames.estimators.outliers import tempered
 from torchgames.games.base import Game
 
 BY_COEFFICIENT = ("centre", "spread", "weight")  # a game's other buffers run over its links, markets or firms
@@ -119,7 +120,7 @@ def recalibrated(game: Game, batch: Batch, settled: Tensor, shapes: Mapping[str,
 
     Those keep their meaning, so that what is known of them stays true.
     """
-    fresh = game.calibrated(batch)
+    fresh = game.calibrated(tempered(batch))
     for name, shape in shapes.items():
         old, new = game.get_buffer(name), fresh.get_buffer(name).clone()
         kept = settled if name in BY_COEFFICIENT else _corner(shape)

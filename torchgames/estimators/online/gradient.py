@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -10,12 +9,9 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-from torchgames.errors import InputError, SolverError
 from torchgames.estimators.descent import Descent, descend
-from torchgames.estimators.fitting import unidentified
-from torchgames.estimators.likelihood.estimate import review_at
 from torchgames.estimators.online.entry import Growth
-from torchgames.estimators.shards import Shard
+from torchgames.estimators.verdicts import conclude
 from torchgames.games.base import Game
 from torchgames.model import InverseGame
 from torchgames.optim import ExponentiatedGradient
@@ -103,13 +99,7 @@ class Gradient:
 
     def conclude(self, game: Game, coefficients: Tensor, recent: Batch) -> Fit:
         """The recent periods set the unit, and tell what is identified."""
-        coefficients = game.anchor(coefficients, recent)
-        fit = Fit(InverseGame(game, start=coefficients), self.method, in_money=bool(recent.outcomes))
-        if "likelihood" in game.methods:
-            with suppress(InputError, SolverError):  # the table of parameters then says that it was not assessed
-                trust = review_at(game, recent, coefficients, Shard())
-                fit.unidentified, fit.in_money = unidentified(game, recent, trust.identified), trust.scale_known
-        return fit
+        return conclude(InverseGame(game, start=coefficients), recent, self.method)
 
 
 def descended(game: Game, start: Tensor, batch: Batch, steps: int, free: Tensor | None = None) -> Tensor:

@@ -20,6 +20,7 @@ from torchgames.estimators.online import entry, window
 from torchgames.estimators.online.rows import Rows, table_of
 from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
 from torchgames.estimators.restrictions import Freedom
+from torchgames.estimators.verdicts import limits_in
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
 from torchgames.model import InverseGame
@@ -141,7 +142,8 @@ class OnlineLearner:
             model = InverseGame(copy.deepcopy(tracker.game), start=tracker.coefficients)
             return Fit(model, self.method, {"periods": self.periods}, ["The last periods could not be learned from."])
         fit = tracker.estimator.conclude(tracker.game, tracker.coefficients, tracker.usable())
-        return copy.deepcopy(replace(fit, statistics={"periods": self.periods, "changes": tracker.changes}))
+        statistics = {"periods": self.periods, "changes": tracker.changes, "limits": limits_in(tracker.recent)}
+        return copy.deepcopy(replace(fit, statistics=statistics))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, whole or not at all. `Fit.load` opens it too."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-from torchgames.estimators.fitting import WARM_UP_STEPS, unidentified
+from torchgames.estimators.fitting import WARM_UP_STEPS
 from torchgames.estimators.likelihood.noise import Misfit
 from torchgames.estimators.likelihood.prior import Point, Prior, ScaleSource
 from torchgames.estimators.likelihood.refine import Evidence, Refinement
@@ -18,7 +18,9 @@ from torchgames.estimators.likelihood.sandwich import assess, score_rows
 from torchgames.estimators.online.archive import Archive
 from torchgames.estimators.online.entry import Growth
 from torchgames.estimators.online.gradient import descended
+from torchgames.estimators.outliers import tempered
 from torchgames.estimators.restrictions import Freedom
+from torchgames.estimators.verdicts import unidentified
 from torchgames.games.base import Game
 from torchgames.model import InverseGame
 from torchgames.results.fit import Fit
@@ -77,10 +79,11 @@ class Recursive:
     def refit(self, game: Game, start: Tensor, batch: Batch, free: Tensor, seed: int | None) -> Tensor:
         """Search widely: descent first, as Gauss-Newton cannot move an action that it predicts at a bound."""
         self.scale_source = "outcomes" if batch.outcomes else self.scale_source
+        calm = tempered(batch)
         if free.all() or self.lacks_unit(batch):
-            start = game.anchor(descended(game, game.centre, batch, WARM_UP_STEPS), batch)
+            start = game.anchor(descended(game, game.centre, calm, WARM_UP_STEPS), calm)
         else:
-            start = descended(game, start, batch, WARM_UP_STEPS, free if free.any() else None)
+            start = descended(game, start, calm, WARM_UP_STEPS, free if free.any() else None)
         point = Prior(game, self.freedom, self.scale_source).locate(start)
         if self.archive and self._scale_free():
             ratios = point.coefficients / self.archive.evidence["origin"]
@@ -115,7 +118,7 @@ class Recursive:
             "likelihood",
             in_money=trust.scale_known,
             uncertainty=trust.uncertainty,
-            unidentified=unidentified(game, recent, trust.identified),
+            unidentified=unidentified(game, recent, trust.identified, self.freedom),
             memory=self.pack(),
         )
 

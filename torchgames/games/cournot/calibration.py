@@ -23,12 +23,15 @@ SPREAD = 0.3  # like firms and like markets are taken to differ by this much, un
 SLOPE_SHARE = 1 / 3  # of the markup; it splits a firm's own curvature, 2 slope + quadratic cost, in half
 ALIKE = math.log(2)  # sizes within this factor of the median count as the same
 NUDGE = 1e-3  # off the exact optimum, where the gradient would be rounding, which an adaptive step magnifies
+ROUNDING = 1e-9  # fitted prices that vary by less than this share are constant
+LEAST_CORRELATION = 0.01  # of fitted and observed prices, for them to set the scale
 STEADY = 0.1  # a link that holds steady counts as if it varied by this share of its size
 RESPONSIVE = 0.25  # the share of periods off its bounds that a link needs, relative to the most responsive one
 
 
 def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, Tensor]:
     """New values for the game's buffers. Shifters are centred, unless that would redefine a block in `keep`."""
+    _check_context(game, batch)
     batch = batch.like(game.centre).map(lambda tensor: tensor.flatten(0, batch.action.ndim - 2))
     capacity, market = batch.context["capacity"], game.market
     present = (capacity > 0).to(capacity)
@@ -98,14 +101,24 @@ def in_money(game: Cournot, coefficients: Tensor, batch: Batch) -> Tensor:
     count = game.per_market(known.sum(0))
     observed_mean, fitted_mean = (_ratio(game.per_market((x * known).sum(0)), count) for x in (observed, fitted))
     variation = (fitted - fitted_mean[game.market]) * known
-    factor = _ratio((variation * (observed - observed_mean[game.market])).sum(), variation.square().sum())
-    if not factor > 0:
+    movement = (observed - observed_mean[game.market]) * known
+    factor = _ratio((variation * movement).sum(), variation.square().sum())
+    correlation = _ratio(factor * variation.norm(), movement.norm())
+    if not (correlation > LEAST_CORRELATION and variation.norm() > ROUNDING * fitted.norm()):
         message = "The prices do not rise and fall with the fitted ones, so they say little about the money scale."
         warnings.warn(message, FitWarning, stacklevel=2)
         factor = torch.ones_like(factor)
     shift = observed_mean - factor * fitted_mean
     blocks = game.split(factor * coefficients)
     return game.join(blocks | {"intercept": blocks["intercept"] + shift, "cost": blocks["cost"] + shift[game.market]})
+
+
+def _check_context(game: Cournot, batch: Batch) -> None:
+    counts = {"signal": len(game.signals), "cost": len(game.cost_shifters)}
+    shapes = {name: [*batch.action.shape, count] for name, count in counts.items() if count}
+    for name, shape in {"capacity": list(batch.action.shape), **shapes}.items():
+        if (found := list(batch.context[name].shape) if name in batch.context else "missing") != shape:
+            raise InputError(f"this Cournot game needs the context '{name}' in the shape {shape}, and it is {found}")
 
 
 def _market_prices(game: Cournot, batch: Batch, supply: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:

@@ -280,6 +280,9 @@ class Cournot(Game):
     def unidentified_reasons(self, batch: Batch) -> list[str]:
         return identification.reasons(self, batch)
 
+    def only_bounded(self, batch: Batch) -> Tensor:
+        return identification.only_bounded(self, batch)
+
     def arguments(self) -> dict[str, Any]:
         names = ("links", "signals", "cost_shifters", "oracle")
         return {name: getattr(self, name) for name in names}

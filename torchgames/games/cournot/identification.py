@@ -23,15 +23,18 @@ SHIFT = (
     "a price column, or one known cost per market, would pin it."
 )
 CURVATURE = (
-    "Quantities barely tell the demand slope from the quadratic cost; prices, cost shifters, or capacities that "
-    "bind and change would pin it."
+    "Quantities barely tell the demand slope from the quadratic cost; capacities that bind and change, or shifts in "
+    "rivals' costs alone, would pin it."
 )
 SHIFTER = "The shifter varies too little apart from the others; independent variation in it would pin it."
 SCALE = (
     "Its size depends on the unit of money and on how markups split between slope and quadratic cost; a price column "
     "would pin it."
 )
-SCARCE = "The data say little about it; more periods, or more varied ones, would pin it."
+SCARCE = (
+    "The data say little about it; more varied periods would pin it, above all ones in which supply shifts and demand "
+    "does not, as with a cost shifter or a capacity that binds."
+)
 
 
 def reasons(game: Cournot, batch: Batch) -> list[str]:
@@ -58,6 +61,15 @@ def reasons(game: Cournot, batch: Batch) -> list[str]:
                 reason[(count == 0).cpu().numpy()] = text
         found += list(reason)
     return found
+
+
+def only_bounded(game: Cournot, batch: Batch) -> Tensor:
+    """The costs of links that are always idle or always full, and their slopes unless prices show those."""
+    quantity = batch.action
+    free = (quantity > 0).any(0) & (quantity < batch.context["capacity"]).any(0)
+    blocks = dict.fromkeys(("intercept", *game.signals), False) | dict.fromkeys(("cost", *game.cost_shifters), ~free)
+    slope, quadratic_cost = ~free & ("price" not in batch.outcomes), game.per_player(free.long()) == 0
+    return game.join({**blocks, "slope": slope, "quadratic_cost": quadratic_cost}).bool()
 
 
 def _varies_alone(shifters: Tensor, seen: Tensor) -> Tensor:

@@ -1,0 +1,93 @@
+"""What to say of an estimate: whether it has collapsed, is in money, and is pinned by the data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from torchgames.data.batch import Batch
+from torchgames.errors import InputError, SolverError
+from torchgames.estimators.likelihood.estimate import review_at
+from torchgames.estimators.outliers import tempered
+from torchgames.estimators.restrictions import Freedom
+from torchgames.estimators.shards import Shard
+from torchgames.games.base import Game
+from torchgames.model import InverseGame
+from torchgames.results.certificate import has_collapsed
+from torchgames.results.fit import Fit
+
+AT_THE_LIMIT = 1e-4  # the share of a signed coefficient's mass that is left on its lesser side
+
+
+def collapse_warning(game: Game, coefficients: Tensor) -> str | None:
+    """What to tell the user if coefficients on the plain simplex have flattened every utility."""
+    if not has_collapsed(game, coefficients):
+        return None
+    share = float(coefficients[game.positive].sum() / coefficients.abs().sum())
+    return (
+        f"The fit has collapsed: the curvature holds {max(share, 0):.1g} of θ, so the loss is small only because "
+        "utilities are flat, and predictions mean nothing. The cause is the plain simplex, on which mass can go to "
+        "coefficients that cancel. The cure is the default normalisation, 'curvature'."
+    )
+
+
+def limits_in(batch: Batch) -> list[str]:
+    """The optional capacities that these data have, and that a table to predict would be wrong to forget."""
+    limits = {name: values for name, values in batch.context.items() if name.endswith("capacity")}
+    return [name for name, values in limits.items() if ((values > 0) & values.isfinite()).any()]
+
+
+def unidentified(game: Game, batch: Batch, identified: Tensor, freedom: Freedom) -> list[str]:
+    """For each coefficient, why the data do not pin it, or "" if they do."""
+    on_its_own = ~freedom.fixed & (freedom.leader.bincount()[freedom.leader] == 1)
+    identified = identified & ~(game.only_bounded(batch) & on_its_own)
+    reasons = game.unidentified_reasons(batch)
+    return ["" if known else reason for known, reason in zip(identified.tolist(), reasons, strict=True)]
+
+
+def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard = Shard()) -> Fit:
+    """The fit of a loss minimiser. It has no standard errors, as they would leave out its bias."""
+    game, coefficients, plain = model.game, model.coefficients(), model.normalisation == "simplex"
+    statistics: dict[str, Any] = {"periods": len(batch.action), "collapsed": False}
+    if plain and (message := collapse_warning(game, coefficients)):
+        reasons = ["The fit has collapsed."] * len(coefficients)
+        return Fit(model, method, statistics | {"collapsed": True}, [message], unidentified=reasons)
+    fit = Fit(model, method, statistics)
+    if strained := int((model.signed.amin(-1) < AT_THE_LIMIT * model.signed.sum(-1)).sum()):
+        fit.warnings.append(
+            f"{strained:,} of the coefficients ended as far from their first guess as '{method}' lets them go, so the "
+            "loss could be lower. Usually the data hardly pin them."
+        )
+    try:
+        if not plain:
+            fit.model = InverseGame(game, start=game.anchor(coefficients, tempered(batch)))
+            fit.in_money = bool(batch.outcomes)
+        if "likelihood" in game.methods and not plain:
+            with shard.together():
+                _mark(fit, batch, shard)
+    except (SolverError, InputError) as error:
+        fit.warnings.append(f"What the data identify could not be assessed: {error}")
+    return fit
+
+
+def _mark(fit: Fit, batch: Batch, shard: Shard) -> None:
+    """Outcomes only give a loss minimiser its unit, so it knows no more than the actions alone can tell."""
+    game = fit.game
+    trust = review_at(game, batch, fit.coefficients, shard)
+    fit.unidentified, fit.in_money = unidentified(game, batch, trust.identified, Freedom.of(game)), trust.scale_known
+    if not batch.outcomes:
+        return
+    by_actions = review_at(game, batch._replace(outcomes={}), fit.coefficients, shard).identified
+    unused = (
+        f"The method '{fit.method}' takes only a unit from the {' and '.join(batch.outcomes)} data, and the "
+        f"{game.action_name} alone does not pin it; the method 'likelihood' would."
+    )
+    fit.unidentified = [
+        reason or unused * (not known) for reason, known in zip(fit.unidentified, by_actions.tolist(), strict=True)
+    ]
+    if unused in fit.unidentified:
+        fit.warnings.append(
+            f"The method '{fit.method}' learns from the {game.action_name} alone, so parameters in money, profits and "
+            "the effect of a tax can be far off. Use the method 'likelihood' for those."
+        )
