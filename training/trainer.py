@@ -27,6 +27,7 @@ from training.summary import summarise
 
 SIMULATED_BATCH, SIMULATED_STEPS = 32, 300
 DEVIATIONS_KEPT = 100_000
+MUCH_WORSE = 1.25
 
 
 def train(settings: Settings) -> None:
@@ -112,6 +113,9 @@ def _measure(problem: Problem, trial: tg.Fit, fit: tg.Fit, count: int) -> dict[s
             predicted |= baselines(fit.game, observations, count)
             errors = {f"{name}_rmse": rmse(values, actual[count:]) for name, values in predicted.items()}
             metrics["held_out"] = {"periods": len(actual) - count, **errors}
+            if errors["model_rmse"] > MUCH_WORSE * errors["line_rmse"] + 1e-3 * errors["mean_rmse"]:
+                notice = "On the held-out periods a line per link predicts much better, so the game may not suit these data."
+                warnings.warn(notice, tg.FitWarning, stacklevel=1)
         metrics["training_rmse"] = rmse(fit.model(observations.batch.context), actual)
         if problem.simulator:
             metrics["distance_to_truth"] = distance_to_truth(fit.model, problem.simulator)

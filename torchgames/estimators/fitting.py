@@ -15,7 +15,7 @@ from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.descent import Descent, descend
 from torchgames.estimators.likelihood.bounded import bounded_start
-from torchgames.estimators.likelihood.estimate import refine, review
+from torchgames.estimators.likelihood.estimate import first_guess, refine, review, typical_error
 from torchgames.estimators.outliers import tempered, warn_of_wild_values
 from torchgames.estimators.restrictions import Freedom, Restriction
 from torchgames.estimators.shards import Shard
@@ -29,6 +29,7 @@ from torchgames.results.fit import Fit
 StepHook = Callable[[str, InverseGame], None]
 
 WARM_UP_STEPS, STABLE_WARM_UP_STEPS = 15, 8  # Gauss-Newton finds its way from further off in a stable game
+CONFLICT, EXACT = 1.5, 1e-3  # outcomes may raise the error in the actions by this factor, and this share of their size
 
 
 def fit(
@@ -58,6 +59,8 @@ def fit(
         on_step: called after each step with the stage ("sub", "vi" or "likelihood") and the model so far.
     """
     restrictions = [restrictions] if isinstance(restrictions, Restriction) else restrictions
+    if not all(isinstance(rule, Restriction) for rule in restrictions):
+        raise InputError("each restriction must be a tg.Restriction, such as tg.Restriction('slope', tie='market')")
     game, batch = prepare(
         data, game, keep={rule.parameter for rule in restrictions}, calibrate=normalisation != "simplex"
     )
@@ -154,8 +157,8 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
         if on_step:
             on_step("likelihood", InverseGame(game, start=coefficients))
 
-    start = bounded_start(game, batch) if game.sparse else model.coefficients()
-    refinement = refine(game, batch, game.anchor(start, tempered(batch)), freedom, shard, hook)
+    start = bounded_start(game, batch) if game.sparse else first_guess(game, batch, model.coefficients(), shard)
+    refinement = refine(game, batch, start, freedom, shard, hook)
     trust, memory = review(refinement)
     progress, messages = refinement.progress, []
     if not progress.converged:
@@ -164,15 +167,21 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
         (bound.isfinite() & (bound != 0)).any() for bound in (freedom.lower, freedom.upper)
     ):
         messages.append("The restrictions give values, but nothing sets their unit; prices or a known slope would.")
-    if batch.outcomes and not trust.scale_known:
-        messages.append(f"The {' and '.join(batch.outcomes)} data do not pin the scale, so nothing is given in money.")
+    outcomes, found = " and ".join(batch.outcomes), refinement.point.coefficients
+    if outcomes and not trust.scale_known:
+        messages.append(f"The {outcomes} data do not pin the scale, so nothing is given in money.")
+    if outcomes and typical_error(game, batch, found) > CONFLICT * typical_error(game, batch, start) + EXACT:
+        messages.append(
+            f"The {outcomes} data, or the restrictions, conflict with the play: the {game.action_name} is predicted "
+            "much better without them. Check them, or leave them out."
+        )
     return Fit(
-        InverseGame(game, start=refinement.point.coefficients),
+        InverseGame(game, start=found),
         "likelihood",
         {"periods": len(batch.action), **vars(progress)},
         messages,
         in_money=trust.scale_known,
         uncertainty=trust.uncertainty,
-        unidentified=unidentified(game, batch, trust.identified, freedom),
+        unidentified=unidentified(game, found, batch, trust.identified, freedom),
         memory=memory,
     )

@@ -38,12 +38,14 @@ def limits_in(batch: Batch) -> list[str]:
     return [name for name, values in limits.items() if ((values > 0) & values.isfinite()).any()]
 
 
-def unidentified(game: Game, batch: Batch, identified: Tensor, freedom: Freedom) -> list[str]:
+def unidentified(game: Game, coefficients: Tensor, batch: Batch, identified: Tensor, freedom: Freedom) -> list[str]:
     """For each coefficient, why the data do not pin it, or "" if they do."""
     on_its_own = ~freedom.fixed & (freedom.leader.bincount()[freedom.leader] == 1)
-    identified = identified & ~(game.only_bounded(batch) & on_its_own)
     reasons = game.unidentified_reasons(batch)
-    return ["" if known else reason for known, reason in zip(identified.tolist(), reasons, strict=True)]
+    marks = ["" if known else reason for known, reason in zip(identified.tolist(), reasons, strict=True)]
+    for position, reason in game.only_bounded(coefficients, batch).items():
+        marks[position] = reason if on_its_own[position] else marks[position]
+    return marks
 
 
 def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard = Shard()) -> Fit:
@@ -75,7 +77,8 @@ def _mark(fit: Fit, batch: Batch, shard: Shard) -> None:
     """Outcomes only give a loss minimiser its unit, so it knows no more than the actions alone can tell."""
     game = fit.game
     trust = review_at(game, batch, fit.coefficients, shard)
-    fit.unidentified, fit.in_money = unidentified(game, batch, trust.identified, Freedom.of(game)), trust.scale_known
+    fit.unidentified = unidentified(game, fit.coefficients, batch, trust.identified, Freedom.of(game))
+    fit.in_money = trust.scale_known
     if not batch.outcomes:
         return
     by_actions = review_at(game, batch._replace(outcomes={}), fit.coefficients, shard).identified

@@ -259,9 +259,9 @@ class Game(nn.Module, ABC):
         reason = "The observed play hardly depends on it alone; more varied contexts would pin it."
         return [reason] * len(self.centre)
 
-    def only_bounded(self, batch: Batch) -> Tensor:
-        """Which coefficients these data can bound but never pin, as their actions never leave a bound."""
-        return torch.zeros_like(self.positive)
+    def only_bounded(self, coefficients: Tensor, batch: Batch) -> dict[int, str]:
+        """By position, the coefficients that these data can bound but not pin, however sure they look, and why."""
+        return {}
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments, as plain data and tensors, for checkpoints."""

@@ -45,11 +45,14 @@ def parameters(fit: Fit, level: float) -> pd.DataFrame:
         error = standard_errors(values, fit.coefficients, fit.uncertainty.errors).cpu().numpy()
     moved = table["parameter"].isin(fit.model.moved_blocks if isinstance(fit.model, NeuralGame) else [])
     margin = NormalDist().inv_cdf((1 + level) / 2) * np.where(notes == "", error, np.nan)
+    lower, upper = np.where(game.positive.cpu()[source], 0, -np.inf), np.full_like(estimate, np.inf)
+    if freedom := fit.memory.get("freedom"):
+        lower[: len(game.centre)], upper[: len(game.centre)] = freedom["lower"].cpu(), freedom["upper"].cpu()
     return table.assign(
         estimate=estimate,
         std_error=error,
-        low=np.maximum(estimate - margin, np.where(game.positive.cpu()[source], 0, -np.inf)),
-        high=estimate + margin,
+        low=np.maximum(estimate - margin, lower),
+        high=np.minimum(estimate + margin, upper),
         identified=pd.Series(notes == "", dtype="boolean").mask(notes == NOT_ASSESSED),
         note=np.select([error == 0, moved], ["Fixed, not estimated.", MOVED], notes),
     )

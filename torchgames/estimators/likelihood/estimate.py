@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,21 +10,48 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
+from torchgames.errors import SolverError
 from torchgames.estimators.likelihood.prior import Point, Prior, ScaleSource
 from torchgames.estimators.likelihood.refine import Evidence, Refinement
 from torchgames.estimators.likelihood.sandwich import Trust, assess, score_rows
 from torchgames.estimators.likelihood.system import NormalEquations, descent_direction
+from torchgames.estimators.outliers import tempered
 from torchgames.estimators.restrictions import Freedom
 from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
 
-MAKE_UP_STEPS = 4
+MAKE_UP_STEPS, ROUGH_ITERATIONS = 4, 16
 RELEASES = 4  # rounds in which a coefficient may leave its bound again; after them the held set only grows
 
 
 def scale_source(batch: Batch, freedom: Freedom) -> ScaleSource:
     """What can tell the unit of utility."""
     return "outcomes" if batch.outcomes else "restrictions" if freedom.lower[freedom.fixed].any() else "none"
+
+
+def typical_error(game: Game, batch: Batch, coefficients: Tensor) -> float:
+    """The mean distance of the observed actions from the equilibrium, in units of their size and at most one each."""
+    try:
+        predicted = game.equilibrium(coefficients, batch.context).action
+    except SolverError:
+        return math.inf
+    return float(((predicted - batch.action) / game.action_scale).abs().clamp(max=1).nanmean())
+
+
+def first_guess(game: Game, batch: Batch, descended: Tensor, shard: Shard = Shard()) -> Tensor:
+    """Where to refine from, given the end of a short descent.
+
+    Outcomes can give a unit only to coefficients that already explain the play, so that is fitted alone first.
+    """
+    start = descended
+    if not game.stable:  # there a few steps can overshoot
+        start = min((descended, game.centre), key=lambda coefficients: typical_error(game, batch, coefficients))
+    if not batch.outcomes:
+        return start
+    prior = Prior(game, Freedom.of(game), "none")
+    refinement = Refinement(game, batch._replace(outcomes={}), prior, prior.locate(start), shard=shard)
+    refinement.run(ROUGH_ITERATIONS)
+    return game.anchor(refinement.point.coefficients, tempered(batch))
 
 
 def refine(

@@ -21,9 +21,12 @@ from torchgames.solvers.jacobian import Jacobian
 
 MAX_ITERATIONS = 100
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-12, 1e3
-OPENING_LEAK = 0.5  # for the first step, so that an action which starts stuck on a bound feels the data's pull
-STUCK = 0.8  # the share of periods on a bound that counts as that
-LEAK_UPDATES, NOISE_UPDATES = 8, 16  # after these iterations the objective holds still, so that descent cannot cycle
+RESCUE_LEAK = 0.5  # so that an action which is stuck on a bound feels the data's pull
+STUCK = 0.8  # the share of periods on a bound that counts as that at the start
+CLEAR = 0.01  # later it must also be seen off the bound, by this share of its size
+EVEN = 3.0  # while searching, no response counts as more than this much quieter than its kind on average
+HOLD = 1e3  # the weight of `_hold`, per unit of damping
+LEAK_UPDATES, SEARCH, NOISE_UPDATES = 8, 24, 32  # after these iterations the objective holds still, so that descent cannot cycle
 TOLERANCE = 3e-3  # nats per coefficient: far less than the data can tell apart
 
 
@@ -95,29 +98,40 @@ class Refinement:
         self.squares = torch.zeros_like(self.counts)
         self.point, self.predicted = point, self._predict(point)
         self.leak = self.counts.new_zeros(2, len(self.counts))
+        self.rescued: Tensor | None = None  # the responses that feel the data's pull through their bounds, for now
         self.factor = torch.ones_like(batch.action[:, :1])
         self.level = self.size.flatten() if earlier is None else self._levels(earlier.squares, earlier.counts)
         self.damping, self.enough = FIRST_DAMPING, TOLERANCE * len(point.coefficients)
+        self.cautious = False  # whether a well damped step has failed
         self.progress = Progress()
 
     def run(self, iterations: int = MAX_ITERATIONS, on_step: Callable[[Tensor], None] | None = None) -> None:
-        """Alternate between the noise levels and the coefficients, until a step gains next to nothing."""
-        self.progress.converged = False
+        """Alternate between the noise levels and the coefficients, until a step gains next to nothing.
+
+        The first iterations search: they even out the levels, and pull on stuck actions. Both would bias the end.
+        """
+        self.progress.converged, search = False, min(SEARCH, 3 * iterations // 4)
         self.update_noise()
         for iteration in range(iterations):
             if iteration < NOISE_UPDATES:
                 self.update_noise()
-            if iteration == 0 and self.earlier is None:
-                self.leak = self.leak.maximum(OPENING_LEAK * self._stuck())
-            elif iteration < LEAK_UPDATES:
-                self.update_leak()
+            evened = iteration < search and self._even_out()
+            if opening := iteration == 0 and self.earlier is None:
+                self.rescued = self._stuck()
+            else:
+                if iteration < LEAK_UPDATES:
+                    self.update_leak()
+                self.rescued = self._wrongly_stuck() if iteration < search else None
             gain = self._step()
             self.progress.iterations += 1
             if on_step:
                 on_step(self.point.coefficients)
             if gain < self.enough:
-                self.progress.converged = True
-                return
+                if not evened and (opening or self.rescued is None):
+                    self.progress.converged = True
+                    break
+                search = 0
+        self.rescued = None
 
     def update_noise(self) -> None:
         misfit = self.misfit()
@@ -161,10 +175,11 @@ class Refinement:
         )
         if not before.isfinite():
             raise SolverError("the likelihood is not finite")
-        rejected = False
+        rejected, hold = False, self._hold() if self.cautious else None
         while self.damping < MOST_DAMPING:
             try:
-                step = NormalEquations(evidence.gram, self.prior, pull, self.damping).solve(direction)
+                gram = evidence.gram if hold is None else evidence.gram + min(HOLD * self.damping, 1) * hold
+                step = NormalEquations(gram, self.prior, pull, self.damping).solve(direction)
                 step = Point(step.coefficients[0], step.shared[0])
                 if rejected and sum(along[0] @ part for along, part in zip(direction, step, strict=True)) < self.enough:
                     break  # shorter steps could gain even less
@@ -179,8 +194,22 @@ class Refinement:
                 self.damping = max(self.damping / 10, LEAST_DAMPING)
                 return gain
             self.damping, rejected = max(10 * self.damping, FIRST_DAMPING / 10), True
+            if not self.cautious and self.damping > FIRST_DAMPING:
+                self.cautious, hold = True, self._hold()
         self.damping = FIRST_DAMPING
         return 0.0
+
+    def _hold(self) -> Tensor | None:
+        """A metric that resists moving held actions as far as their bounds' edge, a cliff that no step foresees."""
+        values, overshoot = self.predicted
+        held = (overshoot != 0) & self.responses.known
+        if not self.shard.sum(held.sum()):
+            return None
+        action = values[:, : len(self.game.owner)]
+        jacobian = self.game.leaky_jacobian(
+            self.point.coefficients, action, self.batch.context, list(self.batch.outcomes), torch.ones_like(action)
+        )
+        return self.shard.sum(jacobian.gram(held / ((self.level * self.factor).square() + overshoot.square())))
 
     def _objective(self, point: Point, loss: Tensor) -> Tensor:
         total = self.shard.sum(loss) + self.prior.penalty(point)
@@ -199,8 +228,24 @@ class Refinement:
         """Whether each response is predicted to be on a bound in nearly every period, [responses]."""
         return self.shard.sum((((self.predicted.overshoot != 0).double() - STUCK) * self.responses.known).sum(0)) > 0
 
+    def _even_out(self) -> bool:
+        """Raise the quietest levels, or what fits first would freeze what does not yet. Say whether any rose."""
+        relative = self.level.view_as(self.size) / self.size
+        floor = (self.size * relative.square().mean(-1, keepdim=True).sqrt() / EVEN).flatten()
+        evened, self.level = bool((self.level < floor).any()), self.level.maximum(floor)
+        return evened
+
+    def _wrongly_stuck(self) -> Tensor | None:
+        """Which responses, if any, are seen off a bound that they are predicted on more often than noise allows."""
+        overshoot, responses = self.predicted.overshoot, self.responses
+        pressing = (overshoot != 0) & responses.known
+        far = pressing & ((responses.values - self.predicted.values).abs() > CLEAR * self.size.flatten())
+        wrong = self.shard.sum((far.double() - 0.5 * pressing).sum(0)) > self.shard.sum(pressing.sum(0)).sqrt()
+        return wrong if wrong.any() else None
+
     def _leak(self, overshoot: Tensor) -> Tensor:
-        return torch.where(overshoot > 0, self.leak[1], self.leak[0])
+        leak = self.leak if self.rescued is None else self.leak.maximum(RESCUE_LEAK * self.rescued)
+        return torch.where(overshoot > 0, leak[1], leak[0])
 
     def _levels(self, squares: Tensor, counts: Tensor) -> Tensor:
         # Fitting shrinks residuals by about one observation's worth per coefficient that the data determine.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.estimators.fitting import WARM_UP_STEPS
+from torchgames.estimators.likelihood.estimate import first_guess
 from torchgames.estimators.likelihood.noise import Misfit
 from torchgames.estimators.likelihood.prior import Point, Prior, ScaleSource
 from torchgames.estimators.likelihood.refine import Evidence, Refinement
@@ -81,7 +82,7 @@ class Recursive:
         self.scale_source = "outcomes" if batch.outcomes else self.scale_source
         calm = tempered(batch)
         if free.all() or self.lacks_unit(batch):
-            start = game.anchor(descended(game, game.centre, calm, WARM_UP_STEPS), calm)
+            start = first_guess(game, batch, descended(game, game.centre, calm, WARM_UP_STEPS))
         else:
             start = descended(game, start, calm, WARM_UP_STEPS, free if free.any() else None)
         point = Prior(game, self.freedom, self.scale_source).locate(start)
@@ -118,7 +119,7 @@ class Recursive:
             "likelihood",
             in_money=trust.scale_known,
             uncertainty=trust.uncertainty,
-            unidentified=unidentified(game, recent, trust.identified, self.freedom),
+            unidentified=unidentified(game, coefficients, recent, trust.identified, self.freedom),
             memory=self.pack(),
         )
 

@@ -166,20 +166,33 @@ class Bertrand(Game):
         marginal_cost = (cost / slope).expand_as(quantity)
         return {"quantity": quantity, "marginal_cost": marginal_cost, "profit": (action - marginal_cost) * quantity}
 
+    def overshoot(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        demand, cross, slope, cost = self._terms(coefficients, action, context)
+        held = (action == 0) ^ (action == context["price_cap"])
+        return (demand + cost - 2 * slope * action) / (2 * slope + cross) * held
+
     def jacobian(self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str]) -> Jacobian:
+        return self.leaky_jacobian(coefficients, action, context, outcomes, torch.zeros_like(action))
+
+    def leaky_jacobian(
+        self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str], leak: Tensor
+    ) -> Jacobian:
         if set(outcomes) - {"quantity"}:
             return super().jacobian(coefficients, action, context, outcomes)
         blocks, cap = self.split(coefficients), context["price_cap"]
         slope, cross = blocks["slope"], blocks["cross"]
         of_demand, of_cost = self._regressors(action, context)
-        response = ((action > 0) & (action < cap)) / (2 * slope + cross)
-        direct = [torch.stack(torch.broadcast_tensors(*of_demand, -2 * action, *of_cost), 1) * response.unsqueeze(1)]
+        free = ((action > 0) & (action < cap)).to(action)
+        beyond = self.overshoot(coefficients, action, context) if leak.any() else 0 * action
+        response = free.lerp(torch.ones_like(free), leak) / (2 * slope + cross)
+        terms = (*of_demand[:-1], of_demand[-1] - beyond, -2 * (action + beyond), *of_cost)
+        direct = [torch.stack(torch.broadcast_tensors(*terms), 1) * response.unsqueeze(1)]
         pull = [-cross * response]
         if outcomes:
             sales = torch.stack(torch.broadcast_tensors(*of_demand, -action, *[0 * action] * len(of_cost)), 1)
-            direct.append((sales - (slope + cross) * direct[0]) * (cap > 0).unsqueeze(-2))
-            pull.append((-cross - (slope + cross) * pull[0]) * (cap > 0))
-        return AggregativeJacobian(self._sparsity, torch.stack(direct, 1), torch.stack(pull, 1))
+            direct.append((sales - (slope + cross) * direct[0] * free.unsqueeze(1)) * (cap > 0).unsqueeze(-2))
+            pull.append((-cross - (slope + cross) * pull[0] * free) * (cap > 0))
+        return AggregativeJacobian(self._sparsity, torch.stack(direct, 1), torch.stack(pull, 1), free)
 
     def read(self, table: Source) -> Observations:
         """A link without a row is out of the market. Prices are moved into their bounds."""

@@ -89,7 +89,9 @@ def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, T
         "quadratic_cost": quadratic_cost * game.per_player(evidence),
     }
     values = {"centre": game.join(centre), "spread": game.join(spread), "weight": game.join(weight)}
-    return values | origins | {"action_scale": _alike(size)[0], "typical_action": mean}
+    # A big firm's link that is all but idle is not small: a little more demand would move it far.
+    scale = _alike(size)[0].maximum(SPREAD * money[market] / stiffness)
+    return values | origins | {"action_scale": scale, "typical_action": mean}
 
 
 def in_money(game: Cournot, coefficients: Tensor, batch: Batch) -> Tensor:

@@ -280,8 +280,8 @@ class Cournot(Game):
     def unidentified_reasons(self, batch: Batch) -> list[str]:
         return identification.reasons(self, batch)
 
-    def only_bounded(self, batch: Batch) -> Tensor:
-        return identification.only_bounded(self, batch)
+    def only_bounded(self, coefficients: Tensor, batch: Batch) -> dict[int, str]:
+        return identification.only_bounded(self, coefficients, batch)
 
     def arguments(self) -> dict[str, Any]:
         names = ("links", "signals", "cost_shifters", "oracle")

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchgames.games.cournot.game import Cournot
 
 LARGEST_INFLATION = 20.0  # of a shifter's variance, by its correlation with the others
+OFTEN = 0.35  # noise leaves an action on its bound half of the time
 
 UNOBSERVED = "Its quantity is never observed; some observed quantities would pin it."
 IDLE = "It never produces, which only bounds its costs; periods of higher demand would pin it."
@@ -22,6 +23,7 @@ SHIFT = (
     "Quantities reveal only the intercept minus the cost, so only cost differences within a market mean anything; "
     "a price column, or one known cost per market, would pin it."
 )
+UNPRICED = "No price is observed in its market, so only cost differences there mean anything; some prices would pin it."
 CURVATURE = (
     "Quantities barely tell the demand slope from the quadratic cost; capacities that bind and change, or shifts in "
     "rivals' costs alone, would pin it."
@@ -52,6 +54,9 @@ def reasons(game: Cournot, batch: Batch) -> list[str]:
     found: list[str] = []
     for block in game.blocks:
         reason = np.full(block.size, general.get(block.name, SCARCE if priced else SCALE), dtype=object)
+        if priced and block.name in ("intercept", "cost"):
+            known = game.per_market((~batch.outcomes["price"].isnan()).sum(0))
+            reason[(known[game.market if block.name == "cost" else ...] == 0).cpu().numpy()] = UNPRICED
         if block.name in varies:
             count = varies[block.name] if "firm" in block.labels else game.per_market(varies[block.name])
             reason[(count == 0).cpu().numpy()] = SHIFTER
@@ -63,13 +68,25 @@ def reasons(game: Cournot, batch: Batch) -> list[str]:
     return found
 
 
-def only_bounded(game: Cournot, batch: Batch) -> Tensor:
-    """The costs of links that are always idle or always full, and their slopes unless prices show those."""
-    quantity = batch.action
-    free = (quantity > 0).any(0) & (quantity < batch.context["capacity"]).any(0)
-    blocks = dict.fromkeys(("intercept", *game.signals), False) | dict.fromkeys(("cost", *game.cost_shifters), ~free)
-    slope, quadratic_cost = ~free & ("price" not in batch.outcomes), game.per_player(free.long()) == 0
-    return game.join({**blocks, "slope": slope, "quadratic_cost": quadratic_cost}).bool()
+def only_bounded(game: Cournot, coefficients: Tensor, batch: Batch) -> dict[int, str]:
+    """The costs of links that only noise takes off a bound, and their slopes unless prices show those."""
+    quantity, capacity = batch.action, batch.context["capacity"]
+    seen = (capacity > 0) & ~quantity.isnan()
+    bounds, count = torch.stack([torch.zeros_like(capacity), capacity]), seen.sum(0).clamp(min=1)
+    share = ((quantity == bounds) & seen).sum(1) / count
+    if not (share > OFTEN).any():
+        return {}
+    predicted = game.equilibrium(coefficients, batch.context).action
+    noise = (((quantity - predicted).where(seen, 0.0)).square().sum(0) / count).sqrt()
+    furthest = (predicted - bounds).abs().where(seen, 0.0).amax(1)
+    idle, full = (share == 1) | (share > OFTEN) & (furthest <= noise)
+    stuck = game.per_player((~(idle | full) & seen.any(0)).long())[game.owner] == 0
+    first = 1 + len(game.signals) + ("price" in batch.outcomes)
+    found = {}
+    for link in (idle | full).nonzero()[:, 0].tolist():
+        positions = game.slots[first : None if stuck[link] else -1, link]
+        found |= dict.fromkeys(positions.tolist(), IDLE if idle[link] else FULL)
+    return found
 
 
 def _varies_alone(shifters: Tensor, seen: Tensor) -> Tensor:
