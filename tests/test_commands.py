@@ -200,3 +200,27 @@ assert not {"cvxpy", "matplotlib", "tensorboard"} & set(sys.modules)
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr
+
+
+def test_predict_remembers_how_the_runs_table_was_saved(refusal):
+    table = TABLE.assign(quantity=TABLE["quantity"] * 3000, signal=TABLE["signal"] * 200 + 1000)
+    table = table.drop(columns="capacity").round().replace({"firm": {"Société": "Plzeň"}})
+    saved = table.rename(columns={"period": "week", "signal": "GDP"})
+    saved[["quantity", "GDP"]] = saved[["quantity", "GDP"]].map(lambda value: f"{value:,.0f}".replace(",", "."))
+    saved.to_csv("saved.tsv", sep="\t", index=False, encoding="cp1250")
+    flags = ["--decimal", ",", "--encoding", "cp1250", "--columns", "period=week", "--columns", "signal=GDP"]
+    assert main(["train", "--data", "saved.tsv", "--out", "run", *flags]) == 0
+    assert main(["predict", "run", "--data", "saved.tsv", "--out", "out.csv"]) == 0
+    assert read("out.csv")["predicted"].tolist() == pytest.approx(tg.fit(table).predict(table)["predicted"].tolist())
+    saved.drop(columns="GDP").to_csv("less.csv", index=False)
+    assert "no column 'GDP'" in refusal("predict", "run", "--data", "less.csv", "--out", "out.csv")
+
+
+@pytest.mark.parametrize(("pair", "message"), [("price=Fair", "no column 'Fair'"), ("capcity=capacity", "'capacity'?")])
+def test_a_mistyped_mapping_is_refused(refusal, pair, message):
+    assert message in refusal("train", "--data", "sales.csv", "--columns", pair)
+
+
+def test_predict_writes_neither_over_the_run_nor_under_a_false_extension(run, refusal):
+    assert "overwrite" in refusal("predict", run, "--data", "sales.csv", "--out", run / "parameters.csv")
+    assert ".xlsx" in refusal("predict", run, "--data", "sales.csv", "--out", "out.xls")

@@ -180,6 +180,12 @@ def test_a_set_that_the_data_make_empty_or_unbounded_is_refused_by_name():
             table.assign(budget=table["budget"].mask((table["player"] == "bob") & (table["period"] == 1), -1)),
             log_utility.game,
         )
+    x, y, limit = cp.Variable(), cp.Variable(), cp.Parameter(name="limit")
+    weight = cp.Parameter(nonneg=True, name="weight")
+    players = [tg.Player(name, z, -weight * z**2, [z >= 1, z <= limit]) for name, z in (("ann", x), ("bob", y))]
+    game = tg.ConvexGame(players, coefficients=[weight])
+    with pytest.raises(tg.InputError, match=r"'ann'.* no action"):
+        game.equilibrium(game.centre, {"limit": torch.zeros(1).double()})
     with pytest.raises(tg.InputError, match="'cy' is unbounded"):
         tg.fit(table.assign(rate=table["rate"].mask(table["player"] == "cy", 0)), log_utility.game)
     with pytest.raises(tg.InputError, match="'ann' is not finite"):

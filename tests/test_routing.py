@@ -11,6 +11,7 @@ from torchgames.estimators import cutting_planes
 from torchgames.estimators.descent import descend
 from torchgames.estimators.likelihood.bounded import bounded_start
 from torchgames.games.routing import assignment
+from training.routing import check_totals
 
 BRAESS = {  # 1 + x on the two narrow roads, 10 on the two wide ones, and a free bridge
     "from": [1, 1, 2, 3, 2],
@@ -242,3 +243,18 @@ def test_published_flows_give_the_published_curve(shared_data, name):
     learned = np.polynomial.polynomial.polyval(load, fit.parameters()["estimate"][:7].to_numpy())
     assert learned == pytest.approx(1 + 0.15 * load**4, rel=1e-4)
     assert np.linalg.norm(rows["predicted"] - rows["flow"]) < 1e-3 * np.linalg.norm(rows["flow"])
+
+
+def test_a_game_without_signed_coefficients_is_learned_online():
+    game = free_town()
+    observations = days(game, curve(game, power_4=0.15), np.linspace(0.8, 1.2, 4))
+    learner = tg.OnlineLearner(tg.fit(observations, game))
+    learner.learn_many(observations)
+    predicted, flow = learner.to_fit().model(observations.batch.context), observations.batch.action
+    assert learner.method == "sub" and (predicted - flow).norm() < 0.02 * flow.norm()
+
+
+def test_counts_out_of_scale_with_the_trips_get_a_notice():
+    fitted = torch.linspace(50, 150, 60).expand(2, -1)
+    with pytest.warns(tg.FitWarning, match=r"'Tuesday' differ by \+40%"):
+        check_totals(fitted, fitted * torch.tensor([[1.02], [1.4]]), ["Monday", "Tuesday"])

@@ -225,3 +225,33 @@ def test_a_game_of_ones_own_rejects_what_its_reader_refuses(tmp_path):
     found = rejects(tmp_path / "run")
     assert list(found["line"]) == [8, 11] and "no action for player 'cy'" in found["reason"][0]
     assert (tg.Fit.load(tmp_path / "run", Teams()).model(batch.context) - exact).abs().max() < 0.03
+
+
+def test_a_next_file_that_lacks_a_column_stops_and_one_in_another_dialect_goes_on(tmp_path, answer, capsys):
+    TABLE[:24].to_csv(first := tmp_path / "first.csv", index=False)
+    TABLE[24:].drop(columns="signal").to_csv(lacking := tmp_path / "lacking.csv", index=False)
+    TABLE[24:].to_csv(second := tmp_path / "second.csv", index=False, sep=";", decimal=",")
+    assert [stream(data, tmp_path / "run") for data in (first, lacking, second)] == [0, 2, 0]
+    assert "no column 'signal'" in capsys.readouterr().err
+    assert same(tmp_path / "run", answer)
+
+
+def test_a_late_row_of_a_period_that_was_never_sent_harms_no_other(tmp_path):
+    whole = table(30)
+    sent, lost = whole[whole["period"] != "10"], whole[whole["period"] == "10"]
+    pd.concat([sent[:-6], lost[:1], sent[-6:]]).to_csv(tmp_path / "data.csv", index=False)
+    assert stream(tmp_path / "data.csv", tmp_path / "run") == 0
+    assert same(tmp_path / "run", expected(sent)) and len(rejects(tmp_path / "run")) == 1
+
+
+def test_starting_from_another_stream_learns_no_period_twice(paused, tmp_path):
+    data, run = paused
+    data.write_bytes(b"".join(LINES))
+    assert stream(data, tmp_path / "new", "--start", run, "--half-life", 200) == 0
+    assert metrics(tmp_path / "new")["periods"] == 12 and rejects(tmp_path / "new").empty
+
+
+def test_a_newcomer_is_announced(tmp_path):
+    TABLE.assign(firm=TABLE["firm"].mask(TABLE.index == 40, "a")).to_csv(tmp_path / "data.csv", index=False)
+    assert stream(tmp_path / "data.csv", tmp_path / "run") == 0
+    assert any("'a' is new in the market 'north'" in note for note in metrics(tmp_path / "run")["warnings"])

@@ -129,6 +129,7 @@ def test_damage_is_judged_alike_however_the_bytes_arrive(tmp_path_factory, seed,
 )
 def test_late_rows_are_known_beyond_the_labels_that_are_kept(monkeypatch, labels, old, late):
     monkeypatch.setattr(periods, "LABELS_KEPT", 3)
+    monkeypatch.setattr(periods, "IN_ORDER", 3)
     order = periods.Periods()
     for line, label in enumerate([*labels, old]):
         row = pa.table(

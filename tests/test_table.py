@@ -167,6 +167,8 @@ def test_the_decimal_mark_is_settled_by_the_whole_table(read, content, format, e
     [
         ('period,quantity\n1.5,7\n2.5,"1,234"\n', {}, "line 3: quantity is '1,234'.*--decimal . to read it as 1234"),
         ("period;quantity\n1;1.234\n", {}, "line 2: quantity is '1.234'.*--decimal"),
+        ("period;quantity;month\n1;1.234;01.2024\n2;987;02.2024\n", {}, "line 2: quantity is '1.234'.*--decimal"),
+        ("period\tquantity\n1\t1.234\n2\t987\n", {}, "line 2: quantity is '1.234'.*--decimal"),
         ("period;quantity\n1;1,5\n2;2.5\n", {}, "line 3: quantity is '2.5'.*one mark throughout"),
         ("period,quantity\n\n1,12 kg\n", {}, "line 3: quantity is '12 kg', which is not a number"),
         ("period,quantity\n1,2\n1,2,5\n", {}, "line 3: '1,2,5' has 3 cell"),
@@ -316,3 +318,12 @@ def test_a_bad_path_is_an_input_error(tmp_path):
         read_table(tmp_path / "absent.csv")
     with pytest.raises(InputError, match="Cannot write"):
         write_table(pd.DataFrame({"x": [1]}), tmp_path)
+
+
+def test_a_cell_merged_over_rows_holds_in_each(read):
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    for row in [("period", "capacity"), (1, 3), (2, None), (3, None), (4, None)]:
+        book.active.append(row)
+    book.active.merge_cells("B2:B4")
+    book.save(saved)
+    assert_array_equal(read(saved.getvalue(), "sales.xlsx").numbers("capacity"), [3, 3, 3, np.nan])

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
+from torch import Tensor
 
 from torchgames.data.table import Table, TableFormat, read_table
-from torchgames.errors import InputError
+from torchgames.errors import FitWarning, InputError
 from torchgames.games.routing.game import DEGREE, Routing
 from torchgames.games.routing.reading import periods_in
 
@@ -64,3 +65,16 @@ def _link(text: str) -> tuple[int, int]:
     if not (nodes := re.fullmatch(r"\s*(\d{1,15})\s*[-–]\s*(\d{1,15})\s*", text)):
         raise InputError(f"--close takes a link as FROM-TO, such as 10-15, not {text!r}")
     return int(nodes[1]), int(nodes[2])
+
+
+def check_totals(fitted: Tensor, counted: Tensor, days: Sequence[str]) -> None:
+    """No congestion curve changes how many drive, so counts [days, links] that are off as a whole accuse the trips."""
+    errors = (counted - fitted).nan_to_num()
+    excess = errors.sum(-1) / fitted.where(~counted.isnan(), 0.0).sum(-1)
+    if (off := (excess.abs() > 0.1) & (errors.sum(-1).abs() > 3 * errors.norm(dim=-1))).any():
+        day = int(off.int().argmax())
+        notice = (
+            f"The flows of '{days[day]}' differ by {float(excess[day]):+.0%} from what its trips would give, which "
+            "distorts the curve. Check that each day has its own trips file, in the same order and units."
+        )
+        warnings.warn(notice, FitWarning, stacklevel=2)

@@ -74,8 +74,10 @@ class Settings(TableFlags):
             raise ValueError("--data takes one table; only routing takes several files")
         if self.data and self.total == "truth":
             raise ValueError("a table has no true total; give --total a number")
-        if self.neural and (self.method not in (None, "sub") or not self.data):
-            raise ValueError("--neural needs --data, and no --method other than sub")
+        if self.neural and not self.data:
+            raise ValueError("--neural needs --data")
+        if self.neural and self.method not in (None, "sub"):
+            raise ValueError(f"--neural trains on the SUB loss; leave out --method {self.method}")
         unused = {
             "is for --game routing": ROUTING_ONLY * (self.game != "routing"),
             "is for --game cournot": ("oracle",) * (self.game != "cournot"),

@@ -30,7 +30,7 @@ class Settings(TableFlags):
     @classmethod
     def _known_game(cls, game: str | None) -> str | None:
         if game not in (None, "cournot", "bertrand") and ":" not in str(game):
-            raise ValueError("choose cournot, bertrand or MODULE:NAME")
+            raise ValueError("choose cournot, bertrand or MODULE:NAME; for routing, train first and pass --start")
         return game
 
 

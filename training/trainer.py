@@ -114,9 +114,14 @@ def _measure(problem: Problem, trial: tg.Fit, fit: tg.Fit, count: int) -> dict[s
             errors = {f"{name}_rmse": rmse(values, actual[count:]) for name, values in predicted.items()}
             metrics["held_out"] = {"periods": len(actual) - count, **errors}
             if errors["model_rmse"] > MUCH_WORSE * errors["line_rmse"] + 1e-3 * errors["mean_rmse"]:
-                notice = "On the held-out periods a line per link predicts much better, so the game may not suit these data."
+                notice = "A line per link predicts the held-out periods much better; the game may not suit these data."
                 warnings.warn(notice, tg.FitWarning, stacklevel=1)
-        metrics["training_rmse"] = rmse(fit.model(observations.batch.context), actual)
+        fitted = fit.model(observations.batch.context)
+        metrics["training_rmse"] = rmse(fitted, actual)
+        if isinstance(fit.game, tg.Routing):
+            from training.routing import check_totals
+
+            check_totals(fitted, actual, observations.periods)
         if problem.simulator:
             metrics["distance_to_truth"] = distance_to_truth(fit.model, problem.simulator)
     except tg.SolverError as error:

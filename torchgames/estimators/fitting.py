@@ -82,7 +82,7 @@ def fit(
             solve_vi(model, batch, ridge)
             hook("vi", model)
         elif method == "sub" or not game.sparse:
-            periods = batch if method == "sub" else tempered(batch)
+            periods = batch if method == "sub" else tempered(game, batch)
             descend(model, periods, descent, shard=shard, on_step=lambda step: hook("sub", model))
 
     with torch.no_grad(), threads_for(batch.action.numel()):
@@ -132,7 +132,7 @@ def prepare(
     batch = Batch(context, action, outcomes)
     with threads_for(action.numel()):
         warn_of_wild_values(batch, game.action_name, observations.periods)
-        return game.calibrated(tempered(batch), keep or ()) if calibrate else game, batch
+        return game.calibrated(tempered(game, batch), keep or ()) if calibrate else game, batch
 
 
 def choose_method(game: Game, method: str | None) -> str:
@@ -157,7 +157,10 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
         if on_step:
             on_step("likelihood", InverseGame(game, start=coefficients))
 
-    start = bounded_start(game, batch) if game.sparse else first_guess(game, batch, model.coefficients(), shard)
+    if game.sparse:
+        start = game.anchor(bounded_start(game, batch), batch)
+    else:
+        start = first_guess(game, batch, model.coefficients(), shard)
     refinement = refine(game, batch, start, freedom, shard, hook)
     trust, memory = review(refinement)
     progress, messages = refinement.progress, []

@@ -13,22 +13,28 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import FitWarning
+from torchgames.games.base import Game
+from torchgames.solvers.feasible import Polyhedron
 
-TEMPERED, WILD = 3.0, 30.0  # widths beyond a column's usual range at which a value is pulled in, and is pointed out
+TEMPERED, WILD = 3.0, 10.0  # widths beyond a column's usual range at which a value is pulled in, and is pointed out
 SAMPLE = 256  # periods that the range is taken from
 
 
-def tempered(batch: Batch) -> Batch:
-    """The batch [periods, ...] with its far actions and outcomes pulled in."""
-    outcomes = {name: pulled_in(values) for name, values in batch.outcomes.items()}
-    return Batch(batch.context, pulled_in(batch.action), outcomes)
+def tempered(game: Game, batch: Batch) -> Batch:
+    """The batch [periods, ...] with its far outcomes pulled in, and its far actions unless they must add up."""
+    action = pulled_in(batch.action)
+    if ((action - batch.action).abs() > 0).any():
+        feasible = game.feasible_set(batch.context)
+        if not isinstance(feasible, Polyhedron) or torch.as_tensor(feasible.equal).any():
+            action = batch.action
+    return Batch(batch.context, action, {name: pulled_in(values) for name, values in batch.outcomes.items()})
 
 
 def warn_of_wild_values(batch: Batch, action_name: str, periods: Sequence[str]) -> None:
     """Point at values that are wild for their own column, and dwarf what is usual in every other."""
     shifters = {name: values for name, values in batch.context.items() if name in ("signal", "cost")}
     for name, values in {action_name: batch.action, **batch.outcomes, **shifters}.items():
-        usual = pulled_in(values, WILD)
+        usual = pulled_in(values, WILD, any_origin=name in shifters)
         if (far := (values - usual).abs() > 0).any():
             largest = pulled_in(values, 0).nan_to_num().abs().flatten(0, min(values.ndim - 1, 1)).amax(0)
             if len(wild := (far & (values.abs() > TEMPERED * largest)).nonzero()):
@@ -39,12 +45,15 @@ def warn_of_wild_values(batch: Batch, action_name: str, periods: Sequence[str]) 
                 warnings.warn(notice, FitWarning, stacklevel=4)
 
 
-def pulled_in(values: Tensor, widths: float = TEMPERED) -> Tensor:
-    """Clip each column to its central 80%, widened on both sides. One that is nearly always zero is left alone."""
+def pulled_in(values: Tensor, widths: float = TEMPERED, any_origin: bool = False) -> Tensor:
+    """Clip each column to its central 80%, widened on both sides. One that is nearly always zero is left alone.
+
+    The width is at least the column's size, unless its zero means nothing.
+    """
     ordered = values[:: -(-len(values) // SAMPLE)].sort(0).values
     last = ((~ordered.isnan()).sum(0, keepdim=True) - 1).clamp(min=0)
     trimmed = ((last + 9) // 10).minimum(last // 2)
     low, high = ordered.gather(0, trimmed), ordered.gather(0, last - trimmed)
-    width = (high - low).maximum(low.abs().minimum(high.abs()))
+    width = (high - low).maximum(low.abs().minimum(high.abs()) * (not any_origin))
     reach = torch.where(width > 0, widths * width, torch.inf)
     return values.clamp((low - reach).nan_to_num(-torch.inf), (high + reach).nan_to_num(torch.inf))

@@ -63,7 +63,7 @@ def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard = Shard
         )
     try:
         if not plain:
-            fit.model = InverseGame(game, start=game.anchor(coefficients, tempered(batch)))
+            fit.model = InverseGame(game, start=game.anchor(coefficients, tempered(game, batch)))
             fit.in_money = bool(batch.outcomes)
         if "likelihood" in game.methods and not plain:
             with shard.together():

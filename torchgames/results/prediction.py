@@ -14,6 +14,7 @@ from torchgames.data.batch import Context, Observations
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
+from torchgames.games.industry import industry_of
 from torchgames.results.uncertainty import Uncertainty, ends
 
 if TYPE_CHECKING:
@@ -79,6 +80,9 @@ def predict(fit: Fit, data: Source | Observations, level: float | None) -> pd.Da
         low, high = _interval(game, required_uncertainty(fit), coefficients, context, len(action), level)
         columns |= {"low": low.minimum(action), "high": high.maximum(action)}
     if fit.in_money:
+        if (industry := industry_of(game)) and "intercept" in industry.gauges and _is_open(fit, "intercept"):
+            notice = "Some intercepts are not identified, so the outcomes in their markets may rest on assumed values."
+            warnings.warn(notice, FitWarning, stacklevel=4)
         columns |= {
             f"predicted_{name}": values for name, values in game.outcomes(coefficients, action, context).items()
         }
@@ -99,6 +103,12 @@ def required_uncertainty(fit: Fit) -> Uncertainty:
         cure = "fit with the method 'likelihood'" if "likelihood" in fit.game.methods else "this game has none"
         raise InputError(f"intervals need a likelihood fit, and this one is by '{fit.method}'; {cure}")
     return fit.uncertainty
+
+
+def _is_open(fit: Fit, block: str) -> bool:
+    """Whether any coefficient of the block is marked as not identified."""
+    marks = torch.tensor([bool(reason) for reason in fit.unidentified or [""] * len(fit.game.centre)])
+    return bool(fit.game.split(marks)[block].any())
 
 
 def _interval(

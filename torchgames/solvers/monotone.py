@@ -29,6 +29,8 @@ def solve_monotone(operator: Operator, feasible: FeasibleSet, scale: Tensor) -> 
     `scale` [actions] is the typical size of x. The answer is marked unique if F's Jacobian there is positive definite
     along the feasible set.
     """
+    if not (feasible.lower <= feasible.upper).all():
+        feasible.project(torch.zeros_like(feasible.lower))  # raises, with the place
     start = _start(operator, feasible, scale)
     if not isinstance(feasible, Polyhedron):
         action, residual = extragradient(operator, feasible, start, scale)

@@ -19,6 +19,7 @@ from training.streaming.parsing import Reject
 from training.streaming.screening import LINE, rejected
 
 LABELS_KEPT = 20_000
+IN_ORDER = 20  # periods whose labels must count up before that is relied on
 MAX_PERIOD_ROWS = 1_000_000
 LATE = "late"
 _COUNTING = re.compile(r"(\D*)(\d{1,30})(\D*)|\d{4}\D.{0,60}", re.DOTALL)  # one number, or a date with its year first
@@ -32,7 +33,7 @@ class Periods:
         open: the rows of the period that is not yet complete.
         usual_rows: how many the period before it had.
         closed: the labels of the last complete periods, in order.
-        first, forgotten: the first label of all, and the last one that has left `closed`.
+        first: the first label of all.
         counting: whether every label so far came after the one before, as a number or a date.
     """
 
@@ -40,7 +41,6 @@ class Periods:
     usual_rows: int = 0
     closed: dict[str, None] = field(default_factory=dict)
     first: str | None = None
-    forgotten: str | None = None
     counting: bool = True
 
     def add(self, rows: pa.Table, names: Sequence[str]) -> tuple[pa.Table, list[Reject]]:
@@ -85,10 +85,19 @@ class Periods:
         return cls(**{**packed, "open": rows, "closed": dict.fromkeys(filter(None, packed["closed"].split("\0")))})
 
     def _are_past(self, labels: list[str]) -> list[bool]:
-        if not (self.counting and self.first and self.forgotten):
-            return [label in self.closed for label in labels]
-        first, last = _rank(self.first), _rank(self.forgotten)
-        return [label in self.closed or first <= _rank(label) <= last for label in labels]
+        """While labels count up, one that goes back beyond the last two periods is past, even if it was never sent.
+
+        The very last is no guide, as its label may be a typo that lies far ahead.
+        """
+        counting, count, past = self.counting, len(self.closed), []
+        first, latest = _rank(self.first or labels[0]), [_rank(label) for label in islice(reversed(self.closed), 2)]
+        for label in labels:
+            rank = _rank(label) if counting else ()
+            past.append(label in self.closed or (counting and count >= IN_ORDER and first <= rank < latest[1]))
+            if counting and not past[-1]:
+                counting = bool(rank) and (not latest or rank > latest[0])
+                count, latest = count + 1, [rank, *latest[:1]]
+        return past
 
     def _close(self, labels: list[str]) -> None:
         if self.counting:
@@ -98,7 +107,6 @@ class Periods:
         self.closed.update(dict.fromkeys(labels))
         for label in list(islice(self.closed, max(len(self.closed) - LABELS_KEPT, 0))):
             del self.closed[label]
-            self.forgotten = label
 
 
 def _numbered(column: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:

@@ -13,10 +13,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 import torchgames as tg
 from torchgames.data.cells import Cells, Column
 from torchgames.data.table_format import quoted
+from torchgames.estimators.online.learner import links
 from torchgames.estimators.online.rows import RememberingTable
 from training.monitor import losses
 from training.streaming.parsing import Piece, Reject
@@ -134,7 +136,7 @@ class Progress:
         """What the game's reader refuses is narrowed down to one period, and there to one row if it names one."""
         while len(rows):
             table, before = _Rows(rows, self.name), self.learner.periods
-            labels = rows["period"].unique().to_pylist()
+            labels, known = rows["period"].unique().to_pylist(), links(self.learner)
             try:
                 with warnings.catch_warnings(record=True) as caught:
                     self.learner.learn_many(table, self._score)
@@ -155,6 +157,8 @@ class Progress:
                 self.tally.labels += labels
                 self.label_changes(self.learner.changes)
                 del self.tally.labels[:-LABELS_KEPT]
+                for firm, market in links(self.learner)[len(known) or _first_period_rows(rows) :]:
+                    self.tally.note(f"The firm {quoted(firm)} is new in the market {quoted(market)}, and has joined.")
                 for warning in caught:
                     self.tally.note(str(warning.message))
                 if unused := [*(column for column in table.columns if column not in table.used), *ignored]:
@@ -178,3 +182,7 @@ class Progress:
                     self.tally.sums[name] += value
                 scalars = {f"loss/{name}": value for name, value in loss.items()}
                 self.points.append((count, scalars | {"error/prediction": math.sqrt(squares / len(errors))}))
+
+
+def _first_period_rows(rows: pa.Table) -> int:
+    return int(pc.sum(pc.equal(rows["period"], rows["period"][0])).as_py())

@@ -29,12 +29,14 @@ class Schema:
     Attributes:
         names: the columns that together tell one row from another.
         numbers: its columns of numbers; a game of firms in markets has the usual ones too.
+        needed: the optional columns that this game has come to depend on.
     """
 
     action: str
     names: list[str]
     numbers: list[str]
     usual: bool
+    needed: list[str]
 
     @classmethod
     def of(cls, game: tg.Game | type[tg.Game]) -> Schema:
@@ -42,7 +44,10 @@ class Schema:
         given = [getattr(how, "columns", None) or [name] for name, how in game.given.items()]
         numbers = [game.action_name.lower(), *(column.lower() for columns in given for column in columns)]
         names = ["period", *labels, *["firm"] * ("player" in labels and "firm" not in labels)]
-        return cls(numbers[0], names, numbers, labels == ["firm", "market"] and not game.given)
+        needed = [*getattr(game, "signals", ()), *getattr(game, "cost_shifters", ())]
+        needed += ["market"] * (len(getattr(game, "markets", ())) > 1)
+        usual = labels == ["firm", "market"] and not game.given
+        return cls(numbers[0], names, numbers, usual, needed * usual)
 
     def is_number(self, column: str) -> bool:
         return (
@@ -102,7 +107,11 @@ class Screen:
                     f"it has {listed(cells.headers)}. Correct --columns."
                 )
         top = Table(replace(cells, headers=declared, columns=cells.columns[: len(declared)]), declared, None)
-        top.require("period", *["firm"] * self.schema.usual, self.schema.action)
+        top.require("period", *["firm"] * self.schema.usual, self.schema.action, *self.schema.needed)
+        if piece.opens:  # a new input may write its numbers in another way
+            for name, column in zip(columns, cells.columns, strict=True):
+                if name in self.marks and decimal_mark(column.text):
+                    del self.marks[name]
         return cells, columns, declared, text
 
     def _mark(self, name: str, column: Column, whole: Table) -> str:

@@ -88,14 +88,22 @@ def _fresh(settings: Settings, learner: tg.OnlineLearner, game: tg.Game | type[t
 def _from_fit(settings: Settings, contents: Mapping[str, Any], own: tg.Game | None) -> State:
     fit = tg.Fit(**storage.unpack(contents["fit"], own))
     _require_game(settings, fit.game)
+    stored = contents.get("table", {})
+    layout = {name: stored[name] for name in TABLE if name in stored and name not in settings.model_fields_set}
+    settings, section = settings.model_copy(update=layout), contents.get("stream")
+    if section and (earlier := online.unpack(contents, own)).periods:
+        # The stored fit may hold the open period too, which the stream will read again.
+        learner = tg.OnlineLearner(earlier.to_fit(), method=settings.method, half_life=settings.half_life)
+        state = _fresh(settings, learner, fit.game)
+        state.progress.periods = Periods.unpack(section["periods"])
+        state.progress.screen.marks, state.progress.tally.labels = section["decimal_marks"], section["tally"]["labels"]
+        return state._replace(place=Place(**section["place"]))
     learner = tg.OnlineLearner(fit, method=settings.method, half_life=settings.half_life)
     notice = (
         f"Going on from a fit of {learner.periods:,} periods. Give only new periods: any of those would count twice."
     )
     warnings.warn(notice, tg.FitWarning, stacklevel=1)
-    stored = contents.get("table", {})
-    layout = {name: stored[name] for name in TABLE if name in stored and name not in settings.model_fields_set}
-    return _fresh(settings.model_copy(update=layout), learner, fit.game)
+    return _fresh(settings, learner, fit.game)
 
 
 def _resumed(settings: Settings, contents: Mapping[str, Any], own: tg.Game | None) -> State:

@@ -51,7 +51,7 @@ def first_guess(game: Game, batch: Batch, descended: Tensor, shard: Shard = Shar
     prior = Prior(game, Freedom.of(game), "none")
     refinement = Refinement(game, batch._replace(outcomes={}), prior, prior.locate(start), shard=shard)
     refinement.run(ROUGH_ITERATIONS)
-    return game.anchor(refinement.point.coefficients, tempered(batch))
+    return game.anchor(refinement.point.coefficients, tempered(game, batch))
 
 
 def refine(

@@ -26,7 +26,7 @@ STUCK = 0.8  # the share of periods on a bound that counts as that at the start
 CLEAR = 0.01  # later it must also be seen off the bound, by this share of its size
 EVEN = 3.0  # while searching, no response counts as more than this much quieter than its kind on average
 HOLD = 1e3  # the weight of `_hold`, per unit of damping
-LEAK_UPDATES, SEARCH, NOISE_UPDATES = 8, 24, 32  # after these iterations the objective holds still, so that descent cannot cycle
+LEAK_UPDATES, SEARCH, NOISE_UPDATES = 8, 24, 32  # after these iterations the objective holds still, and cannot cycle
 TOLERANCE = 3e-3  # nats per coefficient: far less than the data can tell apart
 
 

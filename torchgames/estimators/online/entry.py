@@ -120,7 +120,7 @@ def recalibrated(game: Game, batch: Batch, settled: Tensor, shapes: Mapping[str,
 
     Those keep their meaning, so that what is known of them stays true.
     """
-    fresh = game.calibrated(tempered(batch))
+    fresh = game.calibrated(tempered(game, batch))
     for name, shape in shapes.items():
         old, new = game.get_buffer(name), fresh.get_buffer(name).clone()
         kept = settled if name in BY_COEFFICIENT else _corner(shape)

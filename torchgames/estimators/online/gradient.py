@@ -18,8 +18,9 @@ from torchgames.optim import ExponentiatedGradient
 from torchgames.results.fit import Fit
 
 PERIODS_PER_STEP = 32
-REFIT_STEPS = 100
+REFIT_STEPS = 150
 LR = 0.25  # the steps start from a refit, and only have to follow the data from there
+WARM_DISTANCE = 0.02  # how far off the adaptive step first takes the optimum to be, after a refit on a full window
 
 
 @dataclass
@@ -78,8 +79,8 @@ class Gradient:
             part = batch.take(slice(first, first + PERIODS_PER_STEP))
             _backward(model, part)
             if not any(optimizer.state.values()):
-                _prime(optimizer, worth * len(part.action) / PERIODS_PER_STEP**2)
-            for state in optimizer.state.values():
+                _prime(optimizer, worth * len(part.action) / PERIODS_PER_STEP**2, warm=seed is not None)
+            for state in filter(None, optimizer.state.values()):  # a parameter may be empty
                 state["steps"] = worth / len(part.action)  # which sets the weight of this iterate in the average
             optimizer.step()
             worth += len(part.action)
@@ -120,13 +121,15 @@ def _backward(model: InverseGame, batch: Batch) -> None:
     coefficients.backward(model.game.subgradient(action, batch.context)(coefficients))
 
 
-def _prime(optimizer: ExponentiatedGradient, steps: float) -> None:
+def _prime(optimizer: ExponentiatedGradient, steps: float, warm: bool) -> None:
     """Make the step as short as after this many gradients like the present one, as the start is good already."""
     optimizer.param_groups[0]["lr"] = 0.0
     optimizer.step()
     optimizer.param_groups[0]["lr"] = LR
-    for state in optimizer.state.values():
+    for state in filter(None, optimizer.state.values()):
         state["gradients"] *= max(steps, 1.0) ** 0.5
+        if warm:
+            state["distance"].fill_(WARM_DISTANCE)
 
 
 def _copied(value: Any) -> Any:

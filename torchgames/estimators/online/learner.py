@@ -191,6 +191,12 @@ def recent(learner: OnlineLearner) -> Batch | None:
     return learner._tracker.held() if learner._tracker else None
 
 
+def links(learner: OnlineLearner) -> list[tuple[str, str]]:
+    """The (firm, market) pairs so far, in the order in which they joined; none for another kind of game."""
+    labels = learner._tracker.game.action_labels if learner._tracker else {}
+    return list(zip(labels.get("firm", ()), labels.get("market", ()), strict=False))
+
+
 def unpack(contents: Mapping[str, Any], game: Game | None = None) -> OnlineLearner:
     """The learner of a checkpoint."""
     fit = Fit(**storage.unpack(contents["fit"], game))

@@ -80,7 +80,7 @@ class Recursive:
     def refit(self, game: Game, start: Tensor, batch: Batch, free: Tensor, seed: int | None) -> Tensor:
         """Search widely: descent first, as Gauss-Newton cannot move an action that it predicts at a bound."""
         self.scale_source = "outcomes" if batch.outcomes else self.scale_source
-        calm = tempered(batch)
+        calm = tempered(game, batch)
         if free.all() or self.lacks_unit(batch):
             start = first_guess(game, batch, descended(game, game.centre, calm, WARM_UP_STEPS))
         else:

@@ -51,7 +51,7 @@ def reference(game: Bertrand, batch: Batch, keep: Collection[str]) -> dict[str, 
     centre = {"slope": slope, "cross": cross, "absence": cross * game.of_rivals(sold / slope) / rivals}
     spread = {"cross": DIVERSION_SPREAD * slope / rivals, "absence": cross * MARGIN * usual}
     spread["slope"] = torch.full_like(slope, 1.0 if outcomes or "slope" in keep else HELD)
-    spread["intercept"] = spread["scaled_cost"] = slope * (usual + swing)
+    spread["intercept"] = spread["scaled_cost"] = slope * (MARGIN * usual + swing)
 
     # With those guesses, the first-order conditions are a regression on each link's own shifters.
     shifters = torch.cat([part.where(present[..., None], torch.nan) for part in game.shifters(context)], -1)

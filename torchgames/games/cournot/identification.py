@@ -77,9 +77,8 @@ def only_bounded(game: Cournot, coefficients: Tensor, batch: Batch) -> dict[int,
     if not (share > OFTEN).any():
         return {}
     predicted = game.equilibrium(coefficients, batch.context).action
-    noise = (((quantity - predicted).where(seen, 0.0)).square().sum(0) / count).sqrt()
-    furthest = (predicted - bounds).abs().where(seen, 0.0).amax(1)
-    idle, full = (share == 1) | (share > OFTEN) & (furthest <= noise)
+    noise, explained = ((predicted - other).where(seen, 0.0).norm(dim=-2) for other in (quantity, bounds))
+    idle, full = (share == 1) | (share > OFTEN) & (explained <= noise / 2)
     stuck = game.per_player((~(idle | full) & seen.any(0)).long())[game.owner] == 0
     first = 1 + len(game.signals) + ("price" in batch.outcomes)
     found = {}
