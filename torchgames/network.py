@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import torch
@@ -49,7 +49,7 @@ class FeatureNetwork(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         inputs = SOFT_LIMIT * ((self._pooled(features)[0] - self.origin) * (self.gain / SOFT_LIMIT)).asinh()
-        first, *later = self.layers
+        first, *later = cast(Sequence[nn.Linear], self.layers)
         weights = first.weight.T + self.own_first
         values = silu(torch.einsum("...of,ofh->...oh", inputs, weights) + (first.bias + self.own_bias))
         for layer in later:
@@ -67,10 +67,10 @@ class FeatureNetwork(nn.Module):
 
     def penalty(self) -> Tensor:
         """A negative log-prior, in nats. It sums lengths, which switches off whole features that do not help."""
-        first, *later = self.layers
+        first, *later = cast(Sequence[nn.Linear], self.layers)
         groups = (first.weight.T, self.own_first, self.own_bias, self.own_last)
         lengths = torch.cat([weights.square().sum(-1).flatten() for weights in groups]).add(SMOOTH**2).sqrt()
-        squares = sum(weights.square().sum() for weights in (self.last, *(layer.weight for layer in later)))
+        squares = self.last.square().sum() + sum(layer.weight.square().sum() for layer in later)
         return SPARSITY * lengths.sum() + DECAY * squares
 
     def arguments(self) -> dict[str, Any]:

@@ -81,9 +81,10 @@ class Observations(Dataset[Batch]):
         self.batch = Batch(context, action, outcomes)
         self.periods = [str(number + 1) for number in range(len(action))] if periods is None else list(periods)
         self.rows, self.feature_columns = rows, feature_columns
-        for name, values in {**context, **self.batch.outcomes, "periods": self.periods}.items():
-            if len(values) != len(action):
-                raise InputError(f"'{name}' covers {len(values)} periods, but action covers {len(action)}")
+        lengths = {name: len(values) for name, values in {**context, **outcomes}.items()}
+        for name, length in (lengths | {"periods": len(self.periods)}).items():
+            if length != len(action):
+                raise InputError(f"'{name}' covers {length} periods, but action covers {len(action)}")
 
     def __len__(self) -> int:
         return len(self.periods)

@@ -28,7 +28,7 @@ from torchgames.results.fit import Fit
 
 StepHook = Callable[[str, InverseGame], None]
 
-WARM_UP_STEPS, STABLE_WARM_UP_STEPS = 15, 8  # Gauss-Newton finds its way from further off in a stable game
+WARM_UP_STEPS, STABLE_WARM_UP_STEPS = 15, 6  # Gauss-Newton finds its way from further off in a stable game
 CONFLICT, EXACT = 1.5, 1e-3  # outcomes may raise the error in the actions by this factor, and this share of their size
 
 

@@ -34,12 +34,14 @@ def warn_of_wild_values(batch: Batch, action_name: str, periods: Sequence[str]) 
     """Point at values that are wild for their own column, and dwarf what is usual in every other."""
     shifters = {name: values for name, values in batch.context.items() if name in ("signal", "cost")}
     for name, values in {action_name: batch.action, **batch.outcomes, **shifters}.items():
+        if not values.numel():
+            continue
         usual = pulled_in(values, WILD, any_origin=name in shifters)
         if (far := (values - usual).abs() > 0).any():
             largest = pulled_in(values, 0).nan_to_num().abs().flatten(0, min(values.ndim - 1, 1)).amax(0)
             if len(wild := (far & (values.abs() > TEMPERED * largest)).nonzero()):
                 notice = (
-                    f"In period '{periods[wild[0, 0]]}', a {name} value of {float(values[*wild[0]]):.6g} lies far "
+                    f"In period '{periods[int(wild[0, 0])]}', a {name} value of {float(values[*wild[0]]):.6g} lies far "
                     f"beyond all the others{f', as do {len(wild) - 1:,} more' * (len(wild) > 1)}; check for a typo."
                 )
                 warnings.warn(notice, FitWarning, stacklevel=4)

@@ -82,8 +82,10 @@ class Prior:
         signed = (point.coefficients / self.signed_unit(point) - self.centre) / self.spread - levels[self.block]
         return torch.where(self.positive, positive, signed).masked_fill_(self.free == 0, 0.0)
 
-    def penalty(self, point: Point) -> Tensor:
-        tails = (self.deviation(point).square() / (TAILS * self.width)).log1p()
+    def penalty(self, point: Point, deviation: Tensor | None = None) -> Tensor:
+        """The negative log-density. Pass the point's `deviation` if it is at hand."""
+        deviation = self.deviation(point) if deviation is None else deviation
+        tails = (deviation.square() / (TAILS * self.width)).log1p()
         return ((TAILS + 1) * self.share @ tails + self.shared_precision @ point.shared.square()) / 2
 
     def pull(self, point: Point) -> Pull:

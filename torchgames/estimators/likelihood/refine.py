@@ -112,9 +112,10 @@ class Refinement:
         """
         self.progress.converged, search = False, min(SEARCH, 3 * iterations // 4)
         self.update_noise()
+        misfit = None
         for iteration in range(iterations):
             if iteration < NOISE_UPDATES:
-                self.update_noise()
+                self.update_noise(misfit)
             evened = iteration < search and self._even_out()
             if opening := iteration == 0 and self.earlier is None:
                 self.rescued = self._stuck()
@@ -122,7 +123,7 @@ class Refinement:
                 if iteration < LEAK_UPDATES:
                     self.update_leak()
                 self.rescued = self._wrongly_stuck() if iteration < search else None
-            gain = self._step()
+            gain, misfit = self._step()
             self.progress.iterations += 1
             if on_step:
                 on_step(self.point.coefficients)
@@ -133,8 +134,9 @@ class Refinement:
                 search = 0
         self.rescued = None
 
-    def update_noise(self) -> None:
-        misfit = self.misfit()
+    def update_noise(self, misfit: Misfit | None = None) -> None:
+        """Pass the present `misfit` if it is at hand."""
+        misfit = misfit or self.misfit()
         squares = misfit.square * self.factor.square()
         self.factor, self.counts = period_factors(squares, misfit.exposure), self.shard.sum(misfit.exposure.sum(0))
         self.squares = self.shard.sum((squares / self.factor.square()).sum(0)) * self.level.square()
@@ -165,14 +167,12 @@ class Refinement:
             squares, counts = squares + earlier.squares, counts + earlier.counts
         return Evidence(coefficients, gram, score, squares, counts), jacobian, misfit
 
-    def _step(self) -> float:
-        """Take one step that lowers the objective, and return by how much: zero if no damping finds one."""
+    def _step(self) -> tuple[float, Misfit]:
+        """Take one step that lowers the objective. Return the gain, zero if no damping finds one, and the misfit."""
         evidence, _, misfit = self.linearise()
         loss, pull = misfit.loss.sum(), self.prior.pull(self.point)
-        before, direction = (
-            self._objective(self.point, loss),
-            descent_direction(evidence.score, self.prior, pull, self.point),
-        )
+        before = self._objective(self.point, loss, pull.deviation)
+        direction = descent_direction(evidence.score, self.prior, pull, self.point)
         if not before.isfinite():
             raise SolverError("the likelihood is not finite")
         rejected, hold = False, self._hold() if self.cautious else None
@@ -185,19 +185,19 @@ class Refinement:
                     break  # shorter steps could gain even less
                 point = self.prior.advance(self.point, step)
                 predicted = self._predict(point)
-                loss = self.misfit(predicted).loss.sum()
+                loss = (trial := self.misfit(predicted)).loss.sum()
             except SolverError:  # a step too far, like any other that fails to help
                 point, loss = self.point, loss.new_tensor(torch.inf)
             gain = float(before - self._objective(point, loss))
             if gain > 0:
                 self.point, self.predicted = point, predicted
                 self.damping = max(self.damping / 10, LEAST_DAMPING)
-                return gain
+                return gain, trial
             self.damping, rejected = max(10 * self.damping, FIRST_DAMPING / 10), True
             if not self.cautious and self.damping > FIRST_DAMPING:
                 self.cautious, hold = True, self._hold()
         self.damping = FIRST_DAMPING
-        return 0.0
+        return 0.0, misfit
 
     def _hold(self) -> Tensor | None:
         """A metric that resists moving held actions as far as their bounds' edge, a cliff that no step foresees."""
@@ -211,8 +211,8 @@ class Refinement:
         )
         return self.shard.sum(jacobian.gram(held / ((self.level * self.factor).square() + overshoot.square())))
 
-    def _objective(self, point: Point, loss: Tensor) -> Tensor:
-        total = self.shard.sum(loss) + self.prior.penalty(point)
+    def _objective(self, point: Point, loss: Tensor, deviation: Tensor | None = None) -> Tensor:
+        total = self.shard.sum(loss) + self.prior.penalty(point, deviation)
         return total if self.earlier is None else total + self.earlier.loss_at(point.coefficients)
 
     def _predict(self, point: Point) -> Prediction:
@@ -240,7 +240,8 @@ class Refinement:
         overshoot, responses = self.predicted.overshoot, self.responses
         pressing = (overshoot != 0) & responses.known
         far = pressing & ((responses.values - self.predicted.values).abs() > CLEAR * self.size.flatten())
-        wrong = self.shard.sum((far.double() - 0.5 * pressing).sum(0)) > self.shard.sum(pressing.sum(0)).sqrt()
+        off, count = self.shard.sum(torch.stack([far, pressing]).sum(1))
+        wrong = 2 * off - count > 3 * count.sqrt()  # three standard errors above a half
         return wrong if wrong.any() else None
 
     def _leak(self, overshoot: Tensor) -> Tensor:

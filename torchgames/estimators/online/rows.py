@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -44,8 +44,9 @@ def table_of(rows: Rows, period: int | None = None) -> Table:
     if not isinstance(rows, pd.DataFrame):
         if not isinstance(rows, Sequence) or not all(isinstance(row, Mapping) for row in rows):
             raise InputError("rows must be a DataFrame or a list of dicts, with one for each firm and market")
-        headers = list(dict.fromkeys(header for row in rows for header in row))
-        values = [[row.get(header) for row in rows] for header in headers]
+        records = cast(Sequence[Mapping[str, Any]], rows)
+        headers = list(dict.fromkeys(header for row in records for header in row))
+        values = [[row.get(header) for row in records] for header in headers]
     elif len(rows) <= FEW_ROWS and not any(rows.index.names):
         headers, values = rows.columns.tolist(), rows.to_numpy(object).T.tolist()
     else:

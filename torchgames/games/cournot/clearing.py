@@ -53,10 +53,11 @@ def clear_markets(reach: Tensor, pull: Tensor, lower: Tensor, upper: Tensor, mar
         action = wanted.clamp(lower, upper)
         return sum_by(action, market, count), sum_by(slope * (action == wanted), market, count)
 
-    with torch.no_grad():
+    with torch.inference_mode():
         most = sum_by(reach.clamp(lower, upper), market, count)
-        start = most / (1 + sum_by(pull.expand(*most.shape[:-1], -1), market, count))
-        total = fixed_point(supply, start, 2 * most)
+        unbounded = sum_by(reach.clamp(min=0), market, count) / (1 + sum_by(pull, market, count))
+        total = fixed_point(supply, unbounded.minimum(most), 2 * most)
+    total = total.clone()
     if any(part.requires_grad for part in (reach, pull, lower, upper)):
         value, response = supply(total)
         total = total + (value - value.detach()) / (1 - response.detach())

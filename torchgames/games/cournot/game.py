@@ -110,7 +110,7 @@ class Cournot(Game):
 
     def terms(self, coefficients: Tensor, context: Context) -> Terms:
         """The demand intercept and linear cost with their shifters applied, the slope and the quadratic cost."""
-        by_slot = coefficients[..., self.slots].unbind(-2)
+        by_slot = pick(coefficients, self.slots.view(-1)).split(len(self.links), -1)
         demand, *signal_effects = by_slot[: 1 + len(self.signals)]
         slope, cost, *cost_effects, quadratic_cost = by_slot[1 + len(self.signals) :]
         signals, cost_shifters = self._shifters(context)

@@ -81,7 +81,7 @@ def only_bounded(game: Cournot, coefficients: Tensor, batch: Batch) -> dict[int,
     idle, full = (share == 1) | (share > OFTEN) & (explained <= noise / 2)
     stuck = game.per_player((~(idle | full) & seen.any(0)).long())[game.owner] == 0
     first = 1 + len(game.signals) + ("price" in batch.outcomes)
-    found = {}
+    found: dict[int, str] = {}
     for link in (idle | full).nonzero()[:, 0].tolist():
         positions = game.slots[first : None if stuck[link] else -1, link]
         found |= dict.fromkeys(positions.tolist(), IDLE if idle[link] else FULL)
