@@ -71,13 +71,16 @@ def many_games():
 
 def oracles():
     simulator = tg.Simulator()
-    batch, seconds = simulator.sample(256, 0.1).batch, {}
-    for oracle, repeats in (("closed-form", 300), ("cvxpylayers", 5)):
-        model = tg.InverseGame(tg.Cournot(simulator.game.links, oracle=oracle).calibrated(batch))
-        seconds[oracle] = median(
-            timed(lambda m: tg.suboptimality_loss(m, batch).backward(), model)[0] for _ in range(repeats)
-        )
-    quick, slow = seconds.values()
+    batch = simulator.sample(256, 0.1).batch
+
+    def seconds(model, repeats):
+        return median(timed(lambda: tg.suboptimality_loss(model, batch).backward())[0] for _ in range(repeats))
+
+    closed, layered = (
+        tg.InverseGame(tg.Cournot(simulator.game.links, oracle=oracle).calibrated(batch))
+        for oracle in ("closed-form", "cvxpylayers")
+    )
+    quick, slow = np.median([(seconds(closed, 300), seconds(layered, 1)) for _ in range(15)], axis=0)  # in turns
     result = f"{slow / quick:,.0f}x ({quick * 1e3:.2f} against {slow * 1e3:.0f} ms)"
     yield "loss and gradient, closed form against cvxpylayers", result, "1,000x"
 

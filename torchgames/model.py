@@ -98,9 +98,7 @@ class InverseGame(nn.Module):
     def resolve(self, context: Context) -> tuple[Tensor, Context]:
         """The coefficients and context that the game is played with. Every loss and prediction starts here."""
         coefficients = self.coefficients()
-        context = {
-            name: value.to(coefficients) if value.is_floating_point() else value for name, value in context.items()
-        }
+        context = {name: x.to(coefficients) if x.is_floating_point() else x for name, x in context.items()}
         return coefficients if coefficients.ndim == 1 else coefficients.unsqueeze(-2), context
 
     def forward(self, context: Context) -> Tensor:

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from torchgames.data.cells import TEXT, Cells, Column, cell_text
-from torchgames.data.header import clean, normalise_headers
+from torchgames.data.header import NAME_COLUMNS, clean, normalise_headers
 from torchgames.data.reshape import drop_empty
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import InputError
@@ -25,11 +25,12 @@ FEW_ROWS = 200
 class RememberingTable(Table):
     """Works out each column of names once, as readers ask for the same names again and again."""
 
-    def __init__(self, cells: Cells, columns: list[str]) -> None:
+    def __init__(self, cells: Cells, columns: list[str], texts: Mapping[str, np.ndarray] | None = None) -> None:
         super().__init__(cells, columns, None)
-        self._texts: dict[str, np.ndarray] = {}
+        self._texts = dict(texts or {})
 
     def text(self, column: str) -> np.ndarray:
+        self.used.add(column)
         if column not in self._texts:
             whole = copy.copy(self)
             whole._rows = None
@@ -54,15 +55,20 @@ def table_of(rows: Rows, period: int | None = None) -> Table:
         return read_table(rows if labelled else rows.assign(period=period))
     cells = Cells("the table", list(map(cell_text, headers)), list(map(_column, values)), np.arange(len(rows)) + 1)
     if not (all(map(clean, cells.headers)) and any(map(_is_full, values))):
-        cells = drop_empty(cells)
+        cells, values = drop_empty(cells), []
     if not len(cells.positions) or not headers:
         raise InputError("there are no rows")
     columns = normalise_headers(cells.headers, {}, cells.name)
+    texts = {
+        column: np.array(names, dtype=object)
+        for column, names in zip(columns, values, strict=False)
+        if column in NAME_COLUMNS and all(isinstance(name, str) and _is_clean(name) for name in names)
+    }
     if period is not None and "period" not in columns:
         columns.append("period")
         cells.headers.append("period")
         cells.columns.append(Column.from_objects([period] * len(cells.positions)))
-    return RememberingTable(cells, columns)
+    return RememberingTable(cells, columns, texts)
 
 
 def _column(values: list[Any]) -> Column:
@@ -72,6 +78,10 @@ def _column(values: list[Any]) -> Column:
     if kinds == {str} and all(values):
         return Column(pa.array(values, TEXT), pa.nulls(len(values), pa.float64()))
     return Column.from_objects(values)
+
+
+def _is_clean(name: str) -> bool:
+    return bool(name) and name.isascii() and name.isprintable() and name == name.strip()
 
 
 def _is_full(values: list[Any]) -> bool:

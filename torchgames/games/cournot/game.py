@@ -61,6 +61,7 @@ class Cournot(Game):
     stable = True
     market: Tensor
     slots: Tensor
+    markup_slots: Tensor
     signal_origin: Tensor
     cost_origin: Tensor
     typical_action: Tensor
@@ -93,6 +94,10 @@ class Cournot(Game):
         members = [self.market] * (1 + len(signals)) + [slice(None)] * (2 + len(cost_shifters)) + [self.owner]
         slots = torch.stack([block[member] for block, member in zip(positions, members, strict=True)])
         self.register_buffer("slots", slots, persistent=False)
+        # Each link's slope and then its quadratic cost, above the cost that makes up for a change in them.
+        slope, cost, *_, quadratic_cost = slots[1 + len(signals) :]
+        markup_slots = torch.stack([torch.cat([slope, quadratic_cost]), cost.repeat(2)])
+        self.register_buffer("markup_slots", markup_slots, persistent=False)
         # Shifters are measured from these origins, so that a large offset costs no precision.
         self.register_buffer("signal_origin", self.centre.new_zeros(len(markets), len(signals)))
         self.register_buffer("cost_origin", self.centre.new_zeros(len(links), len(cost_shifters)))
@@ -177,7 +182,7 @@ class Cournot(Game):
         if not self._closed_form(context):
             return super().subgradient(action, context)
         signals, cost_shifters = self._shifters(context)
-        fixed = [action, self._room(action, context), self.supply(action) - action, *signals]
+        fixed = [action, self._room(action, context), self.supply(action).sub_(action), *signals]
         fixed += [-shifter for shifter in cost_shifters]
         if action.ndim > 2:  # with periods first, sums over them run along contiguous memory
             fixed = [values.expand_as(action).movedim(-2, 0).contiguous() for values in fixed]
@@ -260,10 +265,9 @@ class Cournot(Game):
         return game
 
     def compensated(self, change: Tensor) -> Tensor:
-        typical, (slope, cost, *_, quadratic_cost) = self.typical_action, self.slots[1 + len(self.signals) :].unbind()
-        markups = torch.cat([self.supply(typical) + typical, typical])
-        curvatures = pick(change, torch.cat([slope, quadratic_cost]))
-        return change.index_add(-1, torch.cat([cost, cost]), curvatures * markups, alpha=-1)
+        typical, (curvature, cost) = self.typical_action, self.markup_slots.unbind()
+        markups = torch.cat([self.supply(typical) + typical, typical]).neg_()
+        return change.index_add(-1, cost, change.index_select(-1, curvature) * markups)
 
     def anchor(self, coefficients: Tensor, batch: Batch) -> Tensor:
         return calibration.in_money(self, coefficients, batch) if "price" in batch.outcomes else coefficients
@@ -297,7 +301,8 @@ class Cournot(Game):
         return Markets(self.market, self.slots, len(self.centre))
 
     def _shifters(self, context: Context) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        signals = (context["signal"] - self.signal_origin[self.market]).unbind(-1) if self.signals else ()
+        origin = self.signal_origin.index_select(0, self.market)
+        signals = (context["signal"] - origin).unbind(-1) if self.signals else ()
         return signals, (context["cost"] - self.cost_origin).unbind(-1) if self.cost_shifters else ()
 
     def _own_problem(self, coefficients: Tensor, rivals: Tensor, context: Context) -> tuple[Tensor, Tensor]:
