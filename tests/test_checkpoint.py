@@ -1,6 +1,7 @@
 """Checkpoints: whole or refused, free of code, and readable by every later release."""
 
 import random
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 import torchgames as tg
+from tests.streams import metrics, stream, table
 from training.cli import main
 
 FIXTURES = Path(__file__).parent / "fixtures" / "version-1"
@@ -26,15 +28,24 @@ class Trap:
         return Path.touch, (self.path,)
 
 
-@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("*/")), ids=lambda folder: folder.name)
-def test_a_version_1_checkpoint_predicts_as_it_did(folder, tmp_path):
+@pytest.mark.parametrize("name", ["cournot", "bertrand", "routing", "neural", "stream", "stream-sub"])
+def test_a_version_1_checkpoint_predicts_as_it_did(name, tmp_path):
     """These files were written by the first release. Never regenerate them."""
+    folder = FIXTURES / name
     expected = tg.read_table(folder / "predicted.csv").frame()
     given = expected.loc[:, :"predicted"].iloc[:, :-1]
     given.to_csv(tmp_path / "given.csv", index=False)
     flags = ["--data", str(tmp_path / "given.csv"), "--out", str(tmp_path / "out.csv")]
     assert main(["predict", str(folder), *flags, *["--interval", "0.9"] * ("low" in expected)]) == 0
     pd.testing.assert_frame_equal(tg.read_table(tmp_path / "out.csv").frame()[expected.columns], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["stream", "stream-sub", "cournot"])
+def test_a_stream_goes_on_from_a_version_1_checkpoint(name, tmp_path):
+    run = shutil.copytree(FIXTURES / name, tmp_path / "run")
+    table(20).tail(8 * 4).to_csv(tmp_path / "more.csv", index=False)
+    assert stream(tmp_path / "more.csv", run) == 0
+    assert metrics(run)["periods"] == 20 and metrics(run)["prediction_rmse"] < 0.2
 
 
 def test_loading_runs_no_code(tmp_path):
