@@ -25,6 +25,7 @@ RESCUE_LEAK = 0.5  # so that an action which is stuck on a bound feels the data'
 STUCK = 0.8  # the share of periods on a bound that counts as that at the start
 CLEAR = 0.01  # later it must also be seen off the bound, by this share of its size
 EVEN = 3.0  # while searching, no response counts as more than this much quieter than its kind on average
+FREEZING = 0.04  # a response noisier than this share of its size freezes nothing, and is left as it is
 HOLD = 1e3  # the weight of `_hold`, per unit of damping
 LEAK_UPDATES, SEARCH, NOISE_UPDATES = 8, 24, 32  # after these iterations the objective holds still, and cannot cycle
 TOLERANCE = 3e-3  # nats per coefficient: far less than the data can tell apart
@@ -231,7 +232,8 @@ class Refinement:
     def _even_out(self) -> bool:
         """Raise the quietest levels, or what fits first would freeze what does not yet. Say whether any rose."""
         relative = self.level.view_as(self.size) / self.size
-        floor = (self.size * relative.square().mean(-1, keepdim=True).sqrt() / EVEN).flatten()
+        usual = relative.square().mean(-1, keepdim=True).sqrt()
+        floor = (self.size * (usual / EVEN).clamp(max=FREEZING)).flatten()
         evened, self.level = bool((self.level < floor).any()), self.level.maximum(floor)
         return evened
 
