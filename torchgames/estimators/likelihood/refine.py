@@ -24,6 +24,7 @@ FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-3, 1e-12, 1e3
 RESCUE_LEAK = 0.5  # so that an action which is stuck on a bound feels the data's pull
 STUCK = 0.8  # the share of periods on a bound that counts as that at the start
 CLEAR = 0.01  # later it must also be seen off the bound, by this share of its size
+TELLING = 0.4  # or its distance from the bound must have this correlation with what would free it
 EVEN = 3.0  # while searching, no response counts as more than this much quieter than its kind on average
 FREEZING = 0.04  # a response noisier than this share of its size freezes nothing, and is left as it is
 HOLD = 1e3  # the weight of `_hold`, per unit of damping
@@ -238,12 +239,17 @@ class Refinement:
         return evened
 
     def _wrongly_stuck(self) -> Tensor | None:
-        """Which responses, if any, are seen off a bound that they are predicted on more often than noise allows."""
-        overshoot, responses = self.predicted.overshoot, self.responses
-        pressing = (overshoot != 0) & responses.known
-        far = pressing & ((responses.values - self.predicted.values).abs() > CLEAR * self.size.flatten())
-        off, count = self.shard.sum(torch.stack([far, pressing]).sum(1))
-        wrong = 2 * off - count > 3 * count.sqrt()  # three standard errors above a half
+        """Which responses, if any, leave a bound that they are predicted on in a way that noise does not explain."""
+        (values, overshoot), responses = self.predicted, self.responses
+        pressing, distance = (overshoot != 0) & responses.known, (responses.values - values).abs()
+        far = pressing & (distance > CLEAR * self.size.flatten())
+        off, count, known = self.shard.sum(torch.stack([far, pressing, responses.known]).sum(1))
+        wrong = 2 * off - count > 3 * count.sqrt()  # too often: three standard errors above a half
+        if (always := (count > STUCK * known) & (off > 0)).any():  # or just when they are pressed least
+            x, y = distance * pressing, overshoot.abs() * pressing
+            sx, sy, xx, yy, xy = self.shard.sum(torch.stack([x, y, x * x, y * y, x * y]).sum(1))
+            correlation = (count * xy - sx * sy) / ((count * xx - sx**2) * (count * yy - sy**2)).sqrt()
+            wrong |= always & (-correlation > (3 / count.sqrt()).clamp(min=TELLING))
         return wrong if wrong.any() else None
 
     def _leak(self, overshoot: Tensor) -> Tensor:
