@@ -298,3 +298,14 @@ def test_periods_that_break_an_update_are_left_out_with_a_warning(method, period
         fit = learned(table, method=method, half_life=16).to_fit()
     rest = periods(table, 50)
     assert (fit.predict(rest)["predicted"] - rest["quantity"]).abs().mean() < 0.05
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_exact_data_from_before_a_change_are_forgotten_too(noise):
+    simulator, learner = tg.Simulator(3, SMALL), tg.OnlineLearner(half_life=50)
+    for start in (0, 600):
+        table = simulator.table(600 if start == 0 else 250, prices=True)
+        noisy = (table["quantity"] * simulator.random.normal(1, noise, len(table))).clip(0, table["capacity"])
+        learner.learn_many(table.assign(quantity=noisy, period=table["period"].astype(int) + start))
+        assert error(learner.to_fit(), simulator) < 0.001 + 0.2 * noise
+        simulator.game.split(simulator.coefficients)["cost"][::2] += 0.2

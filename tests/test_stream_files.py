@@ -129,7 +129,6 @@ def test_damage_is_judged_alike_however_the_bytes_arrive(tmp_path_factory, seed,
 )
 def test_late_rows_are_known_beyond_the_labels_that_are_kept(monkeypatch, labels, old, late):
     monkeypatch.setattr(periods, "LABELS_KEPT", 3)
-    monkeypatch.setattr(periods, "IN_ORDER", 3)
     order = periods.Periods()
     for line, label in enumerate([*labels, old]):
         row = pa.table(
@@ -138,3 +137,19 @@ def test_late_rows_are_known_beyond_the_labels_that_are_kept(monkeypatch, labels
         order = periods.Periods.unpack(order.pack())
         rejects = order.add(row, ["period"])[1]
     assert bool(rejects) == late and len(order.closed) == 3
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        list(map(str, pd.date_range("2023-10-28 22:00", periods=60, freq="5min", tz="UTC").tz_convert("CET"))),
+        [*map(str, range(1, 35)), "340", "350", *map(str, range(35, 60))],
+    ],
+    ids=["a clock set back", "two typos"],
+)
+def test_labels_that_only_seem_to_go_back_are_not_late(labels):
+    text = pa.array(labels, pa.large_string())
+    complete, rejects = periods.Periods().add(
+        pa.table({"period": text, LINE: range(len(labels)), ROW: text}), ["period"]
+    )
+    assert not rejects and len(complete) == len(labels) - 1

@@ -113,9 +113,7 @@ def _measure(problem: Problem, trial: tg.Fit, fit: tg.Fit, count: int) -> dict[s
             predicted |= baselines(fit.game, observations, count)
             errors = {f"{name}_rmse": rmse(values, actual[count:]) for name, values in predicted.items()}
             metrics["held_out"] = {"periods": len(actual) - count, **errors}
-            if errors["model_rmse"] > MUCH_WORSE * errors["line_rmse"] + 1e-3 * errors["mean_rmse"]:
-                notice = "A line per link predicts the held-out periods much better; the game may not suit these data."
-                warnings.warn(notice, tg.FitWarning, stacklevel=1)
+            _explain_a_defeat(errors, actual[:count], actual[count:])
         fitted = fit.model(observations.batch.context)
         metrics["training_rmse"] = rmse(fitted, actual)
         if isinstance(fit.game, tg.Routing):
@@ -127,6 +125,14 @@ def _measure(problem: Problem, trial: tg.Fit, fit: tg.Fit, count: int) -> dict[s
     except tg.SolverError as error:
         warnings.warn(f"The fit could not be scored: {error}", tg.FitWarning, stacklevel=1)
     return metrics
+
+
+def _explain_a_defeat(errors: dict[str, float], early: torch.Tensor, late: torch.Tensor) -> None:
+    if errors["model_rmse"] > MUCH_WORSE * errors["line_rmse"] + 1e-3 * errors["mean_rmse"]:
+        newcomers = (early.isnan().all(0) & ~late.isnan().all(0)).any()
+        cause = "some players first appear in them" if newcomers else "the game may not suit these data"
+        notice = f"A line per link predicts the held-out periods much better; {cause}."
+        warnings.warn(notice, tg.FitWarning, stacklevel=1)
 
 
 def _write_results(out: Path, problem: Problem, fit: tg.Fit, metrics: dict[str, Any]) -> None:

@@ -29,7 +29,8 @@ from torchgames.results.fit import Fit
 StepHook = Callable[[str, InverseGame], None]
 
 WARM_UP_STEPS, STABLE_WARM_UP_STEPS = 15, 6  # Gauss-Newton finds its way from further off in a stable game
-CONFLICT, EXACT = 1.5, 1e-3  # outcomes may raise the error in the actions by this factor, and this share of their size
+SUSPECT, CONFLICT = 1.03, 1.5  # if outcomes raise the actions' error by these factors: try again; warn
+EXACT = 1e-3  # an error below this share of the actions' size is none
 
 
 def fit(
@@ -162,6 +163,10 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
     else:
         start = first_guess(game, batch, model.coefficients(), shard)
     refinement = refine(game, batch, start, freedom, shard, hook)
+    if batch.outcomes and (loss := _loss_of_fit(game, batch, start, refinement.point.coefficients)) > SUSPECT:
+        restart = first_guess(game, batch, refinement.point.coefficients, shard)
+        second = refine(game, batch, restart, freedom, shard, hook)
+        refinement = second if _loss_of_fit(game, batch, start, second.point.coefficients) < loss else refinement
     trust, memory = review(refinement)
     progress, messages = refinement.progress, []
     if not progress.converged:
@@ -173,10 +178,10 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
     outcomes, found = " and ".join(batch.outcomes), refinement.point.coefficients
     if outcomes and not trust.scale_known:
         messages.append(f"The {outcomes} data do not pin the scale, so nothing is given in money.")
-    if outcomes and typical_error(game, batch, found) > CONFLICT * typical_error(game, batch, start) + EXACT:
+    if outcomes and _loss_of_fit(game, batch, start, found) > CONFLICT:
         messages.append(
-            f"The {outcomes} data, or the restrictions, conflict with the play: the {game.action_name} is predicted "
-            "much better without them. Check them, or leave them out."
+            f"The {game.action_name} is predicted much better without the {outcomes} data and any restrictions. "
+            "Either they conflict with the play, or the fit is stuck; for predictions, leave them out."
         )
     return Fit(
         InverseGame(game, start=found),
@@ -188,3 +193,8 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
         unidentified=unidentified(game, found, batch, trust.identified, freedom),
         memory=memory,
     )
+
+
+def _loss_of_fit(game: Game, batch: Batch, before: Tensor, after: Tensor) -> float:
+    """The factor by which the error in the actions has grown."""
+    return (typical_error(game, batch, after) + EXACT) / (typical_error(game, batch, before) + EXACT)

@@ -33,7 +33,7 @@ class Periods:
         open: the rows of the period that is not yet complete.
         usual_rows: how many the period before it had.
         closed: the labels of the last complete periods, in order.
-        first: the first label of all.
+        first, forgotten: the first label of all, and the last one that has left `closed`.
         counting: whether every label so far came after the one before, as a number or a date.
     """
 
@@ -41,6 +41,7 @@ class Periods:
     usual_rows: int = 0
     closed: dict[str, None] = field(default_factory=dict)
     first: str | None = None
+    forgotten: str | None = None
     counting: bool = True
 
     def add(self, rows: pa.Table, names: Sequence[str]) -> tuple[pa.Table, list[Reject]]:
@@ -85,19 +86,28 @@ class Periods:
         return cls(**{**packed, "open": rows, "closed": dict.fromkeys(filter(None, packed["closed"].split("\0")))})
 
     def _are_past(self, labels: list[str]) -> list[bool]:
-        """While labels count up, one that goes back beyond the last two periods is past, even if it was never sent.
-
-        The very last is no guide, as its label may be a typo that lies far ahead.
-        """
-        counting, count, past = self.counting, len(self.closed), []
-        first, latest = _rank(self.first or labels[0]), [_rank(label) for label in islice(reversed(self.closed), 2)]
-        for label in labels:
-            rank = _rank(label) if counting else ()
-            past.append(label in self.closed or (counting and count >= IN_ORDER and first <= rank < latest[1]))
-            if counting and not past[-1]:
-                counting = bool(rank) and (not latest or rank > latest[0])
-                count, latest = count + 1, [rank, *latest[:1]]
+        past = [label in self.closed for label in labels]
+        if not self.counting:
+            return past
+        latest = _rank(next(reversed(self.closed), ""))
+        first, last = (_rank(label or "") for label in (self.first, self.forgotten))
+        seen: set[str] = set()
+        for index, label in enumerate(labels):
+            rank = _rank(label)
+            past[index] |= bool(last and first <= rank <= last) or (rank < latest and self._was_skipped(label, seen))
+            if past[index]:
+                continue
+            if rank <= latest:  # no longer counting, as when a clock is set back
+                break
+            latest = rank
+            seen.add(label)
         return past
+
+    def _was_skipped(self, label: str, seen: set[str]) -> bool:
+        """Whether it is a whole number whose two neighbours have come, in a long run that counts up."""
+        if not label.isdecimal() or len(label) > 30 or len(self.closed) + len(seen) < IN_ORDER:
+            return False
+        return all(other in self.closed or other in seen for other in (str(int(label) - 1), str(int(label) + 1)))
 
     def _close(self, labels: list[str]) -> None:
         if self.counting:
@@ -107,6 +117,7 @@ class Periods:
         self.closed.update(dict.fromkeys(labels))
         for label in list(islice(self.closed, max(len(self.closed) - LABELS_KEPT, 0))):
             del self.closed[label]
+            self.forgotten = label
 
 
 def _numbered(column: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:

@@ -25,7 +25,8 @@ RESCUE_LEAK = 0.5  # so that an action which is stuck on a bound feels the data'
 STUCK = 0.8  # the share of periods on a bound that counts as that at the start
 CLEAR = 0.01  # later it must also be seen off the bound, by this share of its size
 TELLING = 0.4  # or its distance from the bound must have this correlation with what would free it
-EVEN = 3.0  # while searching, no response counts as more than this much quieter than its kind on average
+EVEN = 3.0  # while searching, no response counts as more than this much quieter than its kind, or the actions
+EXACT_OUTCOME = 10.0  # nor, ever, does an outcome beside the actions, or exact prices would pin the wrong bounds
 FREEZING = 0.04  # a response noisier than this share of its size freezes nothing, and is left as it is
 HOLD = 1e3  # the weight of `_hold`, per unit of damping
 LEAK_UPDATES, SEARCH, NOISE_UPDATES = 8, 24, 32  # after these iterations the objective holds still, and cannot cycle
@@ -86,7 +87,7 @@ class Refinement:
     ) -> None:
         shard = shard.within(len(batch.action))
         self.game, self.prior, self.earlier, self.shard = game, prior, earlier, shard
-        sizes = [game.action_scale, *map(_typical_size, batch.outcomes.values())]
+        sizes = [game.action_scale, *map(typical_size, batch.outcomes.values())]
         self.size, self.periods = torch.stack(sizes), len(batch.action)
         self.batch = batch = shard.of(batch)
         feasible = game.feasible_set(batch.context)
@@ -234,6 +235,7 @@ class Refinement:
         """Raise the quietest levels, or what fits first would freeze what does not yet. Say whether any rose."""
         relative = self.level.view_as(self.size) / self.size
         usual = relative.square().mean(-1, keepdim=True).sqrt()
+        usual = usual.maximum(usual[0])
         floor = (self.size * (usual / EVEN).clamp(max=FREEZING)).flatten()
         evened, self.level = bool((self.level < floor).any()), self.level.maximum(floor)
         return evened
@@ -260,10 +262,13 @@ class Refinement:
         # Fitting shrinks residuals by about one observation's worth per coefficient that the data determine.
         total = counts.sum()
         inflation = total.clamp(min=1) / (total - len(self.game.centre) / 2).maximum(total / 4).clamp(min=1)
-        return response_levels(inflation * squares.view_as(self.size), counts.view_as(self.size), self.size).flatten()
+        levels = response_levels(inflation * squares.view_as(self.size), counts.view_as(self.size), self.size)
+        if len(levels) > 1:
+            levels[1:] = levels[1:].maximum(self.size[1:] * (levels[0] / self.size[0]).median() / EXACT_OUTCOME)
+        return levels.flatten()
 
 
-def _typical_size(values: Tensor) -> Tensor:
+def typical_size(values: Tensor) -> Tensor:
     """For an outcome [periods, actions], each column's usual distance from its median."""
     values = pulled_in(values)
     distance = (values - values.nanmedian(0).values).abs().nanmean(0).nan_to_num()

@@ -90,6 +90,10 @@ class Gradient:
         with optimizer.averaged():
             return model.coefficients().detach()
 
+    def quietest(self, game: Game, recent: Batch) -> float:
+        """An average of iterates holds no sharper for exact data."""
+        return 1.0
+
     def discount(self, factor: float) -> None:
         """Shorten the average, and keep the steps from shrinking for ever."""
         self.worth *= factor**0.5  # the average weights iterates by their number, so it forgets twice as fast

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchgames.data.batch import Batch
 from torchgames.estimators.fitting import WARM_UP_STEPS
 from torchgames.estimators.likelihood.estimate import first_guess
-from torchgames.estimators.likelihood.noise import Misfit
+from torchgames.estimators.likelihood.noise import FLOOR, Misfit
 from torchgames.estimators.likelihood.prior import Point, Prior, ScaleSource
-from torchgames.estimators.likelihood.refine import Evidence, Refinement
+from torchgames.estimators.likelihood.refine import Evidence, Refinement, typical_size
 from torchgames.estimators.likelihood.sandwich import assess, score_rows
 from torchgames.estimators.online.archive import Archive
 from torchgames.estimators.online.entry import Growth
@@ -95,6 +95,16 @@ class Recursive:
         """One step on the archive and on all of `batch`, of which the last `new` periods are new."""
         assert self.shared is not None
         return self._maximise(game, Point(start, self.shared), batch, 1, seed)
+
+    def quietest(self, game: Game, recent: Batch) -> float:
+        """The archive's noise level relative to size, for the action or the outcome that has the least."""
+        if self.archive is None:
+            return 1.0
+        known = [name for name in recent.outcomes if name in self.archive.outcomes]
+        size = torch.stack([game.action_scale, *(typical_size(recent.outcomes[name]) for name in known)])
+        evidence = self.archive.about(known)
+        level = (evidence.squares / evidence.counts).sqrt().view_as(size) / size
+        return max(float(level.nanmedian(-1).values.nan_to_num(1.0).min()), FLOOR)
 
     def discount(self, factor: float) -> None:
         if self.archive and factor < 1:

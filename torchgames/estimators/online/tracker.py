@@ -27,6 +27,7 @@ ESTIMATORS: dict[str, type[Recursive | Gradient]] = {kind.method: kind for kind 
 CHANGES_KEPT = 1000
 FIRST_WATCHED = 8  # the predictions before this many periods miss too widely to be a baseline
 TRACE = 0.5  # periods' worth of the archive that outlive a change, for the sake of those who are absent now
+TRACE_NOISE = 0.2  # it counts as at least this noisy, or exact data from before would outweigh all that follows
 
 
 @dataclass
@@ -163,7 +164,8 @@ class Tracker:
         watched = new and self.coefficients is not None and schedule.periods - new >= FIRST_WATCHED
         following = self._watch(window.last(recent, new)) if watched else None
         if following and schedule.half_life:
-            recent, decay = window.last(recent, following), TRACE / max(schedule.archived, TRACE)
+            trace = TRACE * min(self.estimator.quietest(self.game, recent) / TRACE_NOISE, 1) ** 2
+            recent, decay = window.last(recent, following), trace / max(schedule.archived, trace)
             schedule.loose = len(recent.action)
             schedule.restart(schedule.loose)
         self.estimator.discount(decay)
