@@ -1,5 +1,7 @@
 """The exact minima of both losses for a Cournot game, written out in cvxpy apart from the library's own program."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import torch
@@ -35,7 +37,11 @@ def least_loss(model, batch, loss, ridge=0.0):
         if np.isinf(capacity).all():
             gains = cp.maximum(gains, _square_over(gradient, stiffness, constraints))
     problem = cp.Problem(cp.Minimize(cp.sum(gains) / len(action) + ridge / 2 * cp.sum_squares(weights)), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7)
+    for fraction in (0.99, 0.9, 0.7):  # rounding decides whether the longest steps stall just short of the tolerance
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve(cp.CLARABEL, tol_gap_abs=1e-7, tol_gap_rel=1e-7, tol_feas=1e-7, max_step_fraction=fraction)
+        if problem.status == cp.OPTIMAL:
+            break
     assert problem.status == cp.OPTIMAL
     return problem.value, torch.from_numpy(coefficients.value)
 
