@@ -188,16 +188,17 @@ class Cournot(Game):
             fixed = [values.expand_as(action).movedim(-2, 0).contiguous() for values in fixed]
         observed, upper, rivals, *shifters = fixed
         split, slots = len(signals), self.slots.flatten()
-        response, scratch = torch.empty_like(observed), torch.empty_like(observed)
+        response, scratch, lower = torch.empty_like(observed), torch.empty_like(observed), observed.new_zeros(())
 
         def at(coefficients: Tensor) -> Tensor:
-            by_slot = pick(coefficients, slots).unflatten(-1, self.slots.shape).movedim(-2, 0).contiguous().unbind()
-            slope, cost, *cost_effects, quadratic_cost = by_slot[1 + split :]
-            torch.addcmul(by_slot[0] - cost, slope, rivals, value=-1, out=response)
-            for effect, shifter in zip((*by_slot[1 : 1 + split], *cost_effects), shifters, strict=True):
+            by_slot = pick(coefficients, slots).unflatten(-1, self.slots.shape).movedim(-2, 0).contiguous()
+            curvature = by_slot[-1].add(by_slot[1 + split], alpha=2).clamp_(min=torch.finfo(by_slot.dtype).tiny ** 0.5)
+            scaled = by_slot.div_(curvature).unbind()
+            slope, cost, *cost_effects, _ = scaled[1 + split :]
+            torch.addcmul(scaled[0] - cost, slope, rivals, value=-1, out=response)
+            for effect, shifter in zip((*scaled[1 : 1 + split], *cost_effects), shifters, strict=True):
                 response.addcmul_(effect, shifter)
-            curvature = quadratic_cost.add(slope, alpha=2).clamp_(min=torch.finfo(slope.dtype).tiny ** 0.5)
-            change = response.div_(curvature).relu_().clamp_(max=upper).sub_(observed)
+            change = response.clamp_(lower, upper).sub_(observed)
             moved = change.sum(0)
             crowding, *shifted = (torch.mul(change, other, out=scratch).sum(0) for other in (rivals, *shifters))
             squares = torch.add(change, observed, alpha=2, out=scratch).mul_(change).sum(0)
