@@ -38,7 +38,9 @@ def relative_error(fit, table, exact):
 def test_firms_at_the_margin_do_not_stall_the_fit(noise, price_noise, limit):
     for seed in range(6):
         table, exact = crowded(seed, noise, price_noise)
-        assert relative_error(tg.fit(table), table, exact) < limit
+        fit = tg.fit(table)
+        assert relative_error(fit, table, exact) < limit
+        assert fit.in_money == (price_noise is not None)
 
 
 @pytest.mark.parametrize("columns", [["quantity"], []])

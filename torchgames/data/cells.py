@@ -110,3 +110,10 @@ def cell_text(value: Any) -> str:
 
 def _whole(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+
+
+def arrow_copy(data: bytes) -> pa.Buffer:
+    """Bytes for Arrow's readers. Its threads may let go of them late, which aborts Python at exit if it owns them."""
+    buffer = pa.allocate_buffer(len(data))
+    memoryview(buffer).cast("B")[:] = data
+    return buffer

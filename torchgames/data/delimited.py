@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from torchgames.data.cells import TEXT, Cells, Column
+from torchgames.data.cells import TEXT, Cells, Column, arrow_copy
 from torchgames.data.header import Layout, detect_layout, extent
 from torchgames.data.table_format import TableFormat, check_size, quoted
 from torchgames.errors import InputError
@@ -39,7 +39,7 @@ def _read_regular(data: bytes, start: int, layout: Layout) -> pa.Table | None:
     names = [str(position) for position in range(len(layout.headers))]
     try:
         return pyarrow.csv.read_csv(
-            pa.py_buffer(data).slice(start),
+            arrow_copy(data).slice(start),
             pyarrow.csv.ReadOptions(column_names=names, block_size=2**24),
             pyarrow.csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=False, newlines_in_values=True),
             pyarrow.csv.ConvertOptions(

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.json
 
-from torchgames.data.cells import Cells, Column
+from torchgames.data.cells import Cells, Column, arrow_copy
 from torchgames.data.table_format import check_size, quoted
 from torchgames.errors import InputError
 
@@ -34,7 +34,7 @@ def _read_regular(data: bytes, sample: dict[str, list[Any]]) -> pa.Table | None:
     schema = pa.schema([(key, _arrow_type(values)) for key, values in sample.items()])
     options = pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="error")
     try:
-        return pyarrow.json.read_json(pa.py_buffer(data), parse_options=options)
+        return pyarrow.json.read_json(arrow_copy(data), parse_options=options)
     except pa.ArrowException:
         return None
 

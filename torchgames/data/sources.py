@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from torchgames.data.cells import TEXT, Cells, Column, cell_text
+from torchgames.data.cells import TEXT, Cells, Column, arrow_copy, cell_text
 from torchgames.data.delimited import read_delimited
 from torchgames.data.encoding import to_utf8
 from torchgames.data.formulas import unescape
@@ -75,7 +75,7 @@ def _read_parquet(data: bytes, name: str) -> Cells:
         size = sum(group.total_byte_size for group in groups)
         check_size(f"{name}, unpacked,", size=size, rows=metadata.num_rows, columns=metadata.num_columns)
         # Text stays dictionary-encoded until its size is known: one long value may be repeated on every row.
-        file = pq.ParquetFile(pa.BufferReader(data), read_dictionary=range(metadata.num_columns))
+        file = pq.ParquetFile(pa.BufferReader(arrow_copy(data)), read_dictionary=range(metadata.num_columns))
         table = file.read()
         check_size(f"{name}, unpacked,", size=sum(map(_text_bytes, table.columns)))
         table.validate(full=True)

@@ -24,7 +24,8 @@ SLOPE_SHARE = 1 / 3  # of the markup; it splits a firm's own curvature, 2 slope 
 ALIKE = math.log(2)  # sizes within this factor of the median count as the same
 NUDGE = 1e-3  # off the exact optimum, where the gradient would be rounding, which an adaptive step magnifies
 ROUNDING = 1e-9  # fitted prices that vary by less than this share are constant
-LEAST_CORRELATION = 0.01  # of fitted and observed prices, for them to set the scale
+LEAST_CORRELATION, GOOD_CORRELATION = 0.01, 0.5  # of fitted and observed prices, for them to set the scale
+LEAST_FACTOR = 1 / 3  # on the calibrated scale, unless the correlation is good
 STEADY = 0.1  # a link that holds steady counts as if it varied by this share of its size
 RESPONSIVE = 0.25  # the share of periods off its bounds that a link needs, relative to the most responsive one
 
@@ -110,6 +111,8 @@ def in_money(game: Cournot, coefficients: Tensor, batch: Batch) -> Tensor:
         message = "The prices do not rise and fall with the fitted ones, so they say little about the money scale."
         warnings.warn(message, FitWarning, stacklevel=2)
         factor = torch.ones_like(factor)
+    elif correlation < GOOD_CORRELATION:  # the regression then shrinks the scale, to where no refinement finds it
+        factor = factor.clamp(min=LEAST_FACTOR)
     shift = observed_mean - factor * fitted_mean
     blocks = game.split(factor * coefficients)
     return game.join(blocks | {"intercept": blocks["intercept"] + shift, "cost": blocks["cost"] + shift[game.market]})
