@@ -1,5 +1,7 @@
 """Data that lead the likelihood toward a local optimum or a false certainty: marginal firms, caps and typos."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import torch
 
 import torchgames as tg
 from tests.bertrand_cases import price_table
+from torchgames.results.uncertainty import Uncertainty
 
 LINKS = [(firm, market) for firm in "ABC" for market in ("north", "south")]
 
@@ -126,6 +129,14 @@ def test_intervals_respect_the_restrictions():
     costs = tg.fit(table, restrictions=tg.Restriction("cost", lower=0.2, upper=0.25)).parameters()
     costs = costs.query("parameter == 'cost'")
     assert costs["low"].min() == 0.2 and costs["high"].max() == 0.25
+
+
+def test_intervals_of_positive_parameters_stop_at_zero():
+    fit = tg.fit(tg.Simulator(0, LINKS).table(50, 0.1, prices=True))
+    vague = replace(
+        fit, uncertainty=Uncertainty(100 * fit.uncertainty.errors), unidentified=[""] * len(fit.coefficients)
+    )
+    assert vague.parameters().query("parameter == 'slope'")["low"].min() == 0
 
 
 def test_a_forgotten_capacity_and_an_unread_column_get_notices():

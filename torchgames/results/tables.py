@@ -47,7 +47,8 @@ def parameters(fit: Fit, level: float) -> pd.DataFrame:
     margin = NormalDist().inv_cdf((1 + level) / 2) * np.where(notes == "", error, np.nan)
     lower, upper = np.where(game.positive.cpu()[source], 0, -np.inf), np.full_like(estimate, np.inf)
     if freedom := fit.memory.get("freedom"):
-        lower[: len(game.centre)], upper[: len(game.centre)] = freedom["lower"].cpu(), freedom["upper"].cpu()
+        own = slice(len(game.centre))  # derived parameters follow, and have no restrictions
+        lower[own], upper[own] = np.maximum(lower[own], freedom["lower"].cpu().numpy()), freedom["upper"].cpu().numpy()
     return table.assign(
         estimate=estimate,
         std_error=error,
