@@ -163,10 +163,14 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
     else:
         start = first_guess(game, batch, model.coefficients(), shard)
     refinement = refine(game, batch, start, freedom, shard, hook)
-    if batch.outcomes and (loss := _loss_of_fit(game, batch, start, refinement.point.coefficients)) > SUSPECT:
-        restart = first_guess(game, batch, refinement.point.coefficients, shard)
-        second = refine(game, batch, restart, freedom, shard, hook)
-        refinement = second if _loss_of_fit(game, batch, start, second.point.coefficients) < loss else refinement
+    growth = 1.0  # the factor by which the outcomes raise the error in the actions
+    if batch.outcomes:
+        without = typical_error(game, batch, start) + EXACT
+        if (growth := (typical_error(game, batch, refinement.point.coefficients) + EXACT) / without) > SUSPECT:
+            restart = first_guess(game, batch, refinement.point.coefficients, shard)
+            second = refine(game, batch, restart, freedom, shard, hook)
+            if (again := (typical_error(game, batch, second.point.coefficients) + EXACT) / without) < growth:
+                refinement, growth = second, again
     trust, memory = review(refinement)
     progress, messages = refinement.progress, []
     if not progress.converged:
@@ -178,7 +182,7 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
     outcomes, found = " and ".join(batch.outcomes), refinement.point.coefficients
     if outcomes and not trust.scale_known:
         messages.append(f"The {outcomes} data do not pin the scale, so nothing is given in money.")
-    if outcomes and _loss_of_fit(game, batch, start, found) > CONFLICT:
+    if growth > CONFLICT:
         messages.append(
             f"The {game.action_name} is predicted much better without the {outcomes} data and any restrictions. "
             "Either they conflict with the play, or the fit is stuck; for predictions, leave them out."
@@ -193,8 +197,3 @@ def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Sh
         unidentified=unidentified(game, found, batch, trust.identified, freedom),
         memory=memory,
     )
-
-
-def _loss_of_fit(game: Game, batch: Batch, before: Tensor, after: Tensor) -> float:
-    """The factor by which the error in the actions has grown."""
-    return (typical_error(game, batch, after) + EXACT) / (typical_error(game, batch, before) + EXACT)

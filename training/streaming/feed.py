@@ -13,7 +13,7 @@ from collections import Counter
 from pathlib import Path
 from typing import BinaryIO
 
-from torchgames.data.encoding import detect_encoding
+from torchgames.data.encoding import detect_encoding, is_utf8
 from torchgames.errors import InputError
 
 GATHER_SECONDS, PAUSE_SECONDS = 0.2, 0.02  # a pipe gives little at a time: read on this long, unless it pauses
@@ -109,11 +109,9 @@ class Decoder:
 
 def repaired(data: bytes) -> bytes:
     """Lines as valid UTF-8. One that is neither that nor plausible Windows-1252 gets zeros for its bad bytes."""
-    try:
-        data.decode()
-    except UnicodeError:
-        return b"\n".join(line if line.isascii() else _line_text(line).encode() for line in data.split(b"\n"))
-    return data
+    if is_utf8(data):
+        return data
+    return b"\n".join(line if line.isascii() else _line_text(line).encode() for line in data.split(b"\n"))
 
 
 def _line_text(line: bytes) -> str:

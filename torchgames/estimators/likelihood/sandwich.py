@@ -88,11 +88,9 @@ def assess(game: Game, prior: Prior, point: Point, gram: Tensor, rows: Tensor) -
 
 def _shocks(count: int) -> Tensor:
     """Standard normal [DRAWS, count]. The first columns are exactly orthogonal, to spare them sampling error."""
-    if count <= DRAWS:
-        return _orthogonal()[:, :count]
     generator = torch.Generator().manual_seed(1)
-    rest = torch.randn(DRAWS, count - DRAWS, generator=generator)
-    return torch.cat([_orthogonal(), rest], 1)
+    rest = torch.randn(DRAWS, max(count - DRAWS, 0), generator=generator)
+    return torch.cat([_orthogonal()[:, :count], rest], 1)
 
 
 @cache

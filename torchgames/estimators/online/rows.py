@@ -62,7 +62,7 @@ def table_of(rows: Rows, period: int | None = None) -> Table:
     texts = {
         column: np.array(names, dtype=object)
         for column, names in zip(columns, values, strict=False)
-        if column in NAME_COLUMNS and all(isinstance(name, str) and _is_clean(name) for name in names)
+        if column in NAME_COLUMNS and all(isinstance(name, str) and name and clean(name) == name for name in names)
     }
     if period is not None and "period" not in columns:
         columns.append("period")
@@ -78,10 +78,6 @@ def _column(values: list[Any]) -> Column:
     if kinds == {str} and all(values):
         return Column(pa.array(values, TEXT), pa.nulls(len(values), pa.float64()))
     return Column.from_objects(values)
-
-
-def _is_clean(name: str) -> bool:
-    return bool(name) and name.isascii() and name.isprintable() and name == name.strip()
 
 
 def _is_full(values: list[Any]) -> bool:
