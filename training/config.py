@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from pydantic import BaseModel
 
 from torchgames.data.encoding import to_utf8
 from torchgames.errors import InputError
-from training.flags import Flags
 
 MAX_BYTES = 2**20
 INPUT_KEYS = ("data", "network", "trips")
@@ -57,7 +57,7 @@ def read_config(name: str) -> dict[str, Any]:
     return settings | {key: _beside(path.parent, settings[key]) for key in INPUT_KEYS if key in settings}
 
 
-def config_text(settings: Flags) -> str:
+def config_text(settings: BaseModel) -> str:
     """Every setting, with full paths, as a config that repeats the run."""
     values = settings.model_dump(mode="json", exclude={"out"})
     for key in values.keys() & INPUT_KEYS:

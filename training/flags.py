@@ -6,14 +6,12 @@ import argparse
 import difflib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NoReturn, TypeVar, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, NoReturn, TypeVar, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from torchgames.data.table_format import TableFormat
 from torchgames.errors import InputError
-
-if TYPE_CHECKING:
-    from torchgames.data.table_format import TableFormat
 
 
 def pairs(value: Any) -> Any:
@@ -67,8 +65,6 @@ class TableFlags(Flags):
         return self.model_dump(include={"columns", "wide", "encoding", "decimal"})
 
     def table_format(self) -> TableFormat:
-        from torchgames.data.table_format import TableFormat
-
         return TableFormat(**{name: getattr(self, name) for name in TableFlags.model_fields})
 
 

@@ -8,15 +8,13 @@ import warnings
 from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torchgames as tg
 from torchgames.data.features import with_features
 from torchgames.data.table import Table
 from torchgames.data.table_format import listed
-
-if TYPE_CHECKING:
-    from training.run import Settings
+from training.settings.train import Settings
 
 OPTIONAL = ("market", "capacity", "signal", "price", "firm_capacity", "market_capacity")
 

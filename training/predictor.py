@@ -17,7 +17,7 @@ from torchgames.results import checkpoint, storage
 from torchgames.results.prediction import unobserved
 from training import folder, what_if
 from training.inputs import import_game
-from training.predict import Settings
+from training.settings.predict import Settings
 
 
 def predict(settings: Settings) -> None:

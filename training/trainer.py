@@ -22,7 +22,7 @@ from training.evaluation import baselines, distance_to_truth, observed, rmse
 from training.inputs import Problem, load_problem, restriction
 from training.monitor import Monitor, losses
 from training.processes import process_group
-from training.run import Settings
+from training.settings.train import Settings
 from training.summary import summarise
 
 SIMULATED_BATCH, SIMULATED_STEPS = 32, 300
@@ -79,9 +79,10 @@ def _fit(
     settings: Settings, problem: Problem, data: tg.Observations, distributed: bool, hook: Monitor | None
 ) -> tg.Fit:
     if settings.neural:
-        from training.neural import fit_table
-
-        return fit_table(settings, problem.game, data, distributed, hook)
+        options = settings.model_dump(include={"hidden", "method", "steps", "batch_size", "lr", "seed"})
+        return tg.fit_neural(
+            data, problem.game, blocks=settings.neural, distributed=distributed, on_step=hook, **options
+        )
     steps, batch_size, total = settings.steps, settings.batch_size, settings.total
     if problem.simulator:
         steps, batch_size = steps or SIMULATED_STEPS, batch_size or SIMULATED_BATCH

@@ -15,7 +15,7 @@ from torchgames.data.header import clean
 from torchgames.data.table import Table
 from torchgames.data.writing import write_table
 from torchgames.results.what_if.counterfactual import Counterfactual
-from training.predict import Settings
+from training.settings.predict import Settings
 
 
 def ask(settings: Settings, fit: tg.Fit, table: Table, baseline: Table | None) -> Counterfactual | None:

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from torchgames.data.writing import write_table
 from torchgames.errors import InputError, SolverError
 from training.paper import plan, tables
-from training.reproduce import Settings
+from training.settings.reproduce import Settings
 
 TABLES, FIGURES = ("noise", "samples", "collapse", "bands"), ("network", "noise", "samples", "collapse")
 MAX_WORKERS = 8

@@ -20,7 +20,7 @@ from torchgames.data.writing import write_table
 from torchgames.estimators.online.learner import recent
 from training import folder
 from training.config import config_text
-from training.stream import Settings
+from training.settings.stream import Settings
 from training.streaming.outputs import REJECTS, Journal, clear_set_aside, locked, set_aside, write_checkpoint, writing
 from training.streaming.parsing import Piece
 from training.streaming.progress import Progress

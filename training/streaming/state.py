@@ -11,7 +11,7 @@ import torchgames as tg
 from torchgames.estimators.online import learner as online
 from torchgames.results import checkpoint, storage
 from training.inputs import import_game
-from training.stream import Settings
+from training.settings.stream import Settings
 from training.streaming.outputs import PREVIOUS
 from training.streaming.periods import Periods
 from training.streaming.progress import Progress, Tally

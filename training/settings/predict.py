@@ -1,0 +1,30 @@
+"""The flags of `torchgames predict`."""
+
+from typing import ClassVar
+
+from pydantic import Field
+
+from training.flags import Location, Many, TableFlags
+
+
+class Settings(TableFlags):
+    """Write the rows of a table, in order, with the equilibrium that a fitted game predicts for them."""
+
+    positional: ClassVar = ("run",)
+
+    run: Location = Field(description="the run folder, or its checkpoint")
+    data: Many[Location] = Field([], description="the table to predict; it needs no observed action")
+    out: Location = Field(description="the table to write; its extension chooses the format")
+    interval: float | None = Field(None, gt=0, lt=1, description="add low and high, at a level such as 0.9")
+    game: str | None = Field(None, description="MODULE:NAME, if the run is of a game of your own")
+
+    baseline: Location | None = Field(None, description="what-if: compare with this table, of the same periods")
+    exit: Many[str] = Field([], description="what-if: these firms leave, written FIRM,FIRM")
+    merge: Many[str] = Field([], description="what-if: these firms merge, written FIRM,FIRM; repeat for other mergers")
+    tax: float | str | None = Field(
+        None, union_mode="left_to_right", description="what-if: a tax on each unit, or the column that holds it"
+    )
+
+    trips: Location | None = Field(None, description="routing: another TNTP trips file")
+    demand_scale: float | None = Field(None, gt=0, description="routing: multiply all trips by this")
+    close: Many[str] = Field([], description="routing: close these links, each written FROM-TO")
