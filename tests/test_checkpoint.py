@@ -48,6 +48,19 @@ def test_a_stream_goes_on_from_a_version_1_checkpoint(name, tmp_path):
     assert metrics(run)["periods"] == 20 and metrics(run)["prediction_rmse"] < 0.2
 
 
+def keys(stored, path=""):
+    if not isinstance(stored, dict):
+        return set()
+    return {found for key, value in stored.items() for found in {f"{path}/{key}", *keys(value, f"{path}/{key}")}}
+
+
+@pytest.mark.parametrize("name", ["stream", "stream-sub"])
+def test_a_learner_is_stored_under_the_keys_of_the_format(name, tmp_path):
+    tg.OnlineLearner.load(FIXTURES / name).save(tmp_path)
+    old, new = (torch.load(folder / "checkpoint.pt") for folder in (FIXTURES / name, tmp_path))
+    assert keys(new["learner"]) == keys(old["learner"]) and keys(new["fit"]) == keys(old["fit"])
+
+
 def test_loading_runs_no_code(tmp_path):
     torch.save({"format": "torchgames", "version": 1, "fit": Trap(tmp_path / "ran")}, tmp_path / "trap.pt")
     with pytest.raises(tg.InputError, match="more than plain data"):

@@ -94,7 +94,7 @@ def test_a_failed_refinement_says_so_and_keeps_the_sub_fit(monkeypatch):
     def fail(*arguments):
         raise tg.SolverError("out of luck")
 
-    monkeypatch.setattr(fitting, "refine", fail)
+    monkeypatch.setattr(fitting, "by_likelihood", fail)
     table = tg.Simulator(0).table(20, 0.1)
     with pytest.warns(tg.FitWarning, match="refinement failed .out of luck."):
         fit = tg.fit(table)

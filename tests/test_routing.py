@@ -9,7 +9,7 @@ import torchgames as tg
 from tests.routing_cases import curve, days, small_routing, town
 from torchgames.estimators import cutting_planes
 from torchgames.estimators.descent import descend
-from torchgames.estimators.likelihood.bounded import bounded_start
+from torchgames.estimators.start import bounded_start
 from torchgames.games.routing import assignment
 from training.routing import check_totals
 

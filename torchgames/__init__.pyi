@@ -13,7 +13,6 @@ from .estimators.many import bootstrap as bootstrap
 from .estimators.many import fit_many as fit_many
 from .estimators.neural import fit_neural as fit_neural
 from .estimators.online.learner import OnlineLearner as OnlineLearner
-from .estimators.restrictions import Restriction as Restriction
 from .games.base import Block as Block
 from .games.base import Game as Game
 from .games.bertrand import Bertrand as Bertrand
@@ -25,6 +24,7 @@ from .games.polymatrix import Polymatrix as Polymatrix
 from .games.quadratic import Quadratic as Quadratic
 from .games.reading import Given as Given
 from .games.routing.game import Routing as Routing
+from .likelihood.restrictions import Restriction as Restriction
 from .losses import predictability_loss as predictability_loss
 from .losses import suboptimality_loss as suboptimality_loss
 from .losses import vi_loss as vi_loss

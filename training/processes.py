@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import torch.distributed as dist
 
 from torchgames.errors import FitWarning, InputError, SolverError
-from torchgames.estimators.shards import Shard
+from torchgames.likelihood.shards import Shard
 from training.cli import BAD_INPUT, SOLVER_FAILED
 
 

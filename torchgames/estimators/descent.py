@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import InputError
-from torchgames.estimators.shards import Shard
+from torchgames.likelihood.shards import Shard
 from torchgames.model import InverseGame
 from torchgames.solvers.mirror import Entropic, Euclidean, require_finite
 

@@ -14,23 +14,20 @@ from torchgames.data.batch import Batch, Observations
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.descent import Descent, descend
-from torchgames.estimators.likelihood.bounded import bounded_start
-from torchgames.estimators.likelihood.estimate import first_guess, refine, review, typical_error
-from torchgames.estimators.outliers import tempered, warn_of_wild_values
-from torchgames.estimators.restrictions import Freedom, Restriction
-from torchgames.estimators.shards import Shard
+from torchgames.estimators.maximum_likelihood import by_likelihood
+from torchgames.estimators.start import STABLE_WARM_UP_STEPS, WARM_UP_STEPS
 from torchgames.estimators.threads import threads_for
-from torchgames.estimators.verdicts import conclude, limits_in, unidentified
+from torchgames.estimators.verdicts import conclude, limits_in
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
+from torchgames.likelihood.objective import Likelihood
+from torchgames.likelihood.outliers import warn_of_wild_values, winsorised_batch
+from torchgames.likelihood.restrictions import Constraints, Restriction
+from torchgames.likelihood.shards import Shard
 from torchgames.model import InverseGame, Normalisation
 from torchgames.results.fit import Fit
 
 StepHook = Callable[[str, InverseGame], None]
-
-WARM_UP_STEPS, STABLE_WARM_UP_STEPS = 15, 6  # Gauss-Newton finds its way from further off in a stable game
-SUSPECT, CONFLICT = 1.03, 1.5  # if outcomes raise the actions' error by these factors: try again; warn
-EXACT = 1e-3  # an error below this share of the actions' size is none
 
 
 def fit(
@@ -72,7 +69,7 @@ def fit(
         raise InputError("the normalisation 'simplex' is for the methods 'sub' and 'vi'; choose one of them")
     if method != "vi" and ridge:
         raise InputError(f"ridge is for the method 'vi', not '{method}'")
-    freedom, shard = Freedom.of(game, restrictions), Shard.current() if distributed else Shard()
+    constraints, shard = Constraints.of(game, restrictions), Shard.current() if distributed else Shard()
     model, hook = InverseGame(game, normalisation, total=total), on_step or (lambda stage, model: None)
     if method == "likelihood" and descent.steps is None:
         descent = replace(descent, steps=STABLE_WARM_UP_STEPS if game.stable else WARM_UP_STEPS)
@@ -83,8 +80,12 @@ def fit(
             solve_vi(model, batch, ridge)
             hook("vi", model)
         elif method == "sub" or not game.sparse:
-            periods = batch if method == "sub" else tempered(game, batch)
+            periods = batch if method == "sub" else winsorised_batch(game, batch)
             descend(model, periods, descent, shard=shard, on_step=lambda step: hook("sub", model))
+
+    def stepped(coefficients: Tensor) -> None:
+        if on_step:
+            on_step("likelihood", InverseGame(game, start=coefficients))
 
     with torch.no_grad(), threads_for(batch.action.numel()):
         if method != "likelihood":
@@ -92,7 +93,7 @@ def fit(
         else:
             try:
                 with shard.together():
-                    result = _by_likelihood(model, batch, freedom, shard, on_step)
+                    result = by_likelihood(Likelihood(game, batch, shard), model.coefficients(), constraints, stepped)
             except SolverError as error:
                 if restrictions:  # the SUB fit would ignore them
                     raise SolverError(f"the fit failed under the restrictions, so check them: {error}") from error
@@ -133,7 +134,7 @@ def prepare(
     batch = Batch(context, action, outcomes)
     with threads_for(action.numel()):
         warn_of_wild_values(batch, game.action_name, observations.periods)
-        return game.calibrated(tempered(game, batch), keep or ()) if calibrate else game, batch
+        return game.calibrated(winsorised_batch(game, batch), keep or ()) if calibrate else game, batch
 
 
 def choose_method(game: Game, method: str | None) -> str:
@@ -149,51 +150,3 @@ def _read(source: Source, game: Game) -> Observations:
     observations = game.read(table)
     table.list_ignored()
     return observations
-
-
-def _by_likelihood(model: InverseGame, batch: Batch, freedom: Freedom, shard: Shard, on_step: StepHook | None) -> Fit:
-    game = model.game
-
-    def hook(coefficients: Tensor) -> None:
-        if on_step:
-            on_step("likelihood", InverseGame(game, start=coefficients))
-
-    if game.sparse:
-        start = game.anchor(bounded_start(game, batch), batch)
-    else:
-        start = first_guess(game, batch, model.coefficients(), shard)
-    refinement = refine(game, batch, start, freedom, shard, hook)
-    growth = 1.0  # the factor by which the outcomes raise the error in the actions
-    if batch.outcomes:
-        without = typical_error(game, batch, start) + EXACT
-        if (growth := (typical_error(game, batch, refinement.point.coefficients) + EXACT) / without) > SUSPECT:
-            restart = first_guess(game, batch, refinement.point.coefficients, shard)
-            second = refine(game, batch, restart, freedom, shard, hook)
-            if (again := (typical_error(game, batch, second.point.coefficients) + EXACT) / without) < growth:
-                refinement, growth = second, again
-    trust, memory = review(refinement)
-    progress, messages = refinement.progress, []
-    if not progress.converged:
-        messages.append(f"The likelihood was still rising after {progress.iterations} iterations; trust the fit less.")
-    if not trust.scale_known and any(
-        (bound.isfinite() & (bound != 0)).any() for bound in (freedom.lower, freedom.upper)
-    ):
-        messages.append("The restrictions give values, but nothing sets their unit; prices or a known slope would.")
-    outcomes, found = " and ".join(batch.outcomes), refinement.point.coefficients
-    if outcomes and not trust.scale_known:
-        messages.append(f"The {outcomes} data do not pin the scale, so nothing is given in money.")
-    if growth > CONFLICT:
-        messages.append(
-            f"The {game.action_name} is predicted much better without the {outcomes} data and any restrictions. "
-            "Either they conflict with the play, or the fit is stuck; for predictions, leave them out."
-        )
-    return Fit(
-        InverseGame(game, start=found),
-        "likelihood",
-        {"periods": len(batch.action), **vars(progress)},
-        messages,
-        in_money=trust.scale_known,
-        uncertainty=trust.uncertainty,
-        unidentified=unidentified(game, found, batch, trust.identified, freedom),
-        memory=memory,
-    )

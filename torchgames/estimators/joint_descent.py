@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-from torchgames.estimators.likelihood.noise import Responses, response_levels
-from torchgames.estimators.shards import Shard
+from torchgames.likelihood.noise import Noise
+from torchgames.likelihood.objective import Likelihood, Prediction
+from torchgames.likelihood.shards import Shard
 from torchgames.losses import suboptimality_loss
 from torchgames.model import InverseGame
 from torchgames.network import FeatureNetwork
@@ -93,23 +94,13 @@ class JointDescent:
 
     @torch.no_grad()
     def predictability(self, model: NeuralGame) -> Objective:
-        """The predictability loss of actions and outcomes, in units of the noise that `model` leaves in each.
-
-        As in the likelihood, it has Huber's tails and is censored at the bounds.
-        """
-        outcomes = [values.abs().nanmean().expand(values.shape[-1]) for values in self.training.outcomes.values()]
-        size = torch.stack([model.game.action_scale, *outcomes])
-        size, shard = size.where(size > 0, 1.0), self.shard.within(len(self.training.action))
-        (responses, predicted), level = _compare(model, shard.of(self.training)), size.flatten()
-        for _ in range(4):
-            misfit = responses.misfit(predicted, level)
-            squares, counts = shard.sum(torch.stack([misfit.square.sum(0), misfit.exposure.sum(0)]))
-            level = response_levels((squares * level.square()).view_as(size), counts.view_as(size), size).flatten()
+        """The likelihood's loss, under the noise scales that `model` leaves."""
+        likelihood, prediction = _predicted(model, self.training, self.shard)
+        noise = Noise.of_scale(likelihood.noise_around(prediction)[0].scale)
 
         def total(model: InverseGame, batch: Batch) -> Tensor:
-            responses, predicted = _compare(model, batch)
-            misfit = responses.misfit(predicted.detach(), level)
-            return (misfit.loss - misfit.score * (predicted - predicted.detach())).sum()
+            likelihood, prediction = _predicted(model, batch)
+            return likelihood.loss(likelihood.terms(prediction, noise))
 
         return total
 
@@ -137,18 +128,11 @@ def rounded(values: Tensor, size: Tensor) -> Tensor:
     return (values / grid).round() * grid
 
 
-def _compare(model: InverseGame, batch: Batch) -> tuple[Responses, Tensor]:
-    """What was observed and what is predicted: the actions, then any outcomes, [periods, responses]."""
-    game, (coefficients, context) = model.game, model.resolve(batch.context)
-    action, feasible = game.equilibrium(coefficients, context).action, game.feasible_set(context)
-    outcomes = game.outcomes(coefficients, action, context) if batch.outcomes else {}
-    unbounded = [torch.full_like(values, torch.inf) for values in batch.outcomes.values()]
-    responses = Responses(
-        torch.cat([batch.action, *batch.outcomes.values()], -1),
-        torch.cat([feasible.lower.expand_as(action), *(-bound for bound in unbounded)], -1),
-        torch.cat([feasible.upper.expand_as(action), *unbounded], -1),
-    )
-    return responses, torch.cat([action, *(outcomes[name] for name in batch.outcomes)], -1)
+def _predicted(model: InverseGame, batch: Batch, shard: Shard = Shard()) -> tuple[Likelihood, Prediction]:
+    coefficients, context = model.resolve(batch.context)
+    likelihood = Likelihood(model.game, batch._replace(context=context), shard)
+    own = slice(likelihood.shard.rank, None, likelihood.shard.world)
+    return likelihood, likelihood.predict(coefficients[own] if coefficients.ndim > 1 else coefficients)
 
 
 def _penalty(network: torch.nn.Module) -> Tensor | float:

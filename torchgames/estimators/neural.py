@@ -18,9 +18,9 @@ from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.fitting import StepHook, fit, prepare
 from torchgames.estimators.joint_descent import PROGRESS, JointDescent, Round, rounded
-from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
+from torchgames.likelihood.shards import Shard
 from torchgames.model import InverseGame
 from torchgames.network import FeatureNetwork, members
 from torchgames.neural import NeuralGame, positions

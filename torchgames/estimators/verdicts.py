@@ -8,11 +8,15 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import InputError, SolverError
-from torchgames.estimators.likelihood.estimate import review_at
-from torchgames.estimators.outliers import tempered
-from torchgames.estimators.restrictions import Freedom
-from torchgames.estimators.shards import Shard
 from torchgames.games.base import Game
+from torchgames.likelihood.archive import Memory
+from torchgames.likelihood.covariance import Trust, assess, score_rows
+from torchgames.likelihood.objective import Likelihood
+from torchgames.likelihood.outliers import winsorised_batch
+from torchgames.likelihood.posterior import Estimate
+from torchgames.likelihood.prior import Point, Prior, scale_source
+from torchgames.likelihood.restrictions import Constraints
+from torchgames.likelihood.shards import Shard
 from torchgames.model import InverseGame
 from torchgames.results.certificate import has_collapsed
 from torchgames.results.fit import Fit
@@ -38,14 +42,30 @@ def limits_in(batch: Batch) -> list[str]:
     return [name for name, values in limits.items() if ((values > 0) & values.isfinite()).any()]
 
 
-def unidentified(game: Game, coefficients: Tensor, batch: Batch, identified: Tensor, freedom: Freedom) -> list[str]:
+def unidentified(
+    game: Game, coefficients: Tensor, batch: Batch, identified: Tensor, constraints: Constraints
+) -> list[str]:
     """For each coefficient, why the data do not pin it, or "" if they do."""
-    on_its_own = ~freedom.fixed & (freedom.leader.bincount()[freedom.leader] == 1)
+    on_its_own = ~constraints.fixed & (constraints.tie.bincount()[constraints.tie] == 1)
     reasons = game.unidentified_reasons(batch)
     marks = ["" if known else reason for known, reason in zip(identified.tolist(), reasons, strict=True)]
     for position, reason in game.only_bounded(coefficients, batch).items():
         marks[position] = reason if on_its_own[position] else marks[position]
     return marks
+
+
+def likelihood_fit(game: Game, prior: Prior, point: Point, memory: Memory, batch: Batch) -> Fit:
+    """The fit at a mode whose periods are all archived in `memory`. `batch` holds them, or the last of them."""
+    assert memory.archive is not None
+    trust = assess(game, prior, point, memory.archive.loss.information, memory.archive.score_rows)
+    return Fit(
+        InverseGame(game, start=point.coefficients),
+        "likelihood",
+        in_money=trust.scale_known,
+        uncertainty=trust.uncertainty,
+        unidentified=unidentified(game, point.coefficients, batch, trust.identified, memory.constraints),
+        memory=memory.stored(),
+    )
 
 
 def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard = Shard()) -> Fit:
@@ -63,7 +83,7 @@ def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard = Shard
         )
     try:
         if not plain:
-            fit.model = InverseGame(game, start=game.anchor(coefficients, tempered(game, batch)))
+            fit.model = InverseGame(game, start=game.anchor(coefficients, winsorised_batch(game, batch)))
             fit.in_money = bool(batch.outcomes)
         if "likelihood" in game.methods and not plain:
             with shard.together():
@@ -73,15 +93,23 @@ def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard = Shard
     return fit
 
 
+def _trust_near(game: Game, batch: Batch, coefficients: Tensor, shard: Shard) -> Trust:
+    """What the data identify near another estimator's answer."""
+    constraints = Constraints.of(game)
+    prior = Prior(game, constraints, scale_source(batch, constraints))
+    estimate = Estimate.at(Likelihood(game, batch, shard), prior, prior.locate(coefficients)).rescaled().rescaled()
+    return assess(game, prior, estimate.point, estimate.linearised[0].information, score_rows(estimate))
+
+
 def _mark(fit: Fit, batch: Batch, shard: Shard) -> None:
     """Outcomes only give a loss minimiser its unit, so it knows no more than the actions alone can tell."""
     game = fit.game
-    trust = review_at(game, batch, fit.coefficients, shard)
-    fit.unidentified = unidentified(game, fit.coefficients, batch, trust.identified, Freedom.of(game))
+    trust = _trust_near(game, batch, fit.coefficients, shard)
+    fit.unidentified = unidentified(game, fit.coefficients, batch, trust.identified, Constraints.of(game))
     fit.in_money = trust.scale_known
     if not batch.outcomes:
         return
-    by_actions = review_at(game, batch._replace(outcomes={}), fit.coefficients, shard).identified
+    by_actions = _trust_near(game, batch._replace(outcomes={}), fit.coefficients, shard).identified
     unused = (
         f"The method '{fit.method}' takes only a unit from the {' and '.join(batch.outcomes)} data, and the "
         f"{game.action_name} alone does not pin it; the method 'likelihood' would."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import nn
@@ -17,15 +17,13 @@ from torchgames.network import FeatureNetwork
 from torchgames.neural import NeuralGame
 from torchgames.results.uncertainty import Uncertainty
 
-if TYPE_CHECKING:
-    from torchgames.results.fit import Fit
-
 BUILT_IN = ("Bertrand", "Cournot", "Polymatrix", "Quadratic", "Routing")  # the only classes that a checkpoint can name
 _PLAIN_FIELDS = ("method", "statistics", "warnings", "in_money", "unidentified", "memory")
 _NEURAL_BUFFERS = ("unit", "offset", "density")
 
 
-def pack(fit: Fit) -> dict[str, Any]:
+def pack(fit: Any) -> dict[str, Any]:
+    """The public fields of a `Fit`, under the keys of the format."""
     return {name: getattr(fit, name) for name in _PLAIN_FIELDS} | {
         "game": pack_game(fit.game),
         "normalisation": fit.model.normalisation,

@@ -21,8 +21,8 @@ from torchgames.data.batch import Batch
 from torchgames.data.panel import Link
 from torchgames.data.table import Table
 from torchgames.errors import FitWarning, InputError
-from torchgames.estimators.outliers import tempered
 from torchgames.games.base import Game
+from torchgames.likelihood.outliers import winsorised_batch
 
 BY_COEFFICIENT = ("centre", "spread", "weight")  # a game's other buffers run over its links, markets or firms
 NOBODY = "\0"  # no table holds this name
@@ -115,15 +115,15 @@ def padded(batch: Batch, stage: Stage) -> Batch:
     return Batch(context, pad(batch.action, larger.owner.shape, stage.absent.action), outcomes)
 
 
-def recalibrated(game: Game, batch: Batch, settled: Tensor, shapes: Mapping[str, Sequence[int]]) -> Game:
-    """Calibrate anew, except the `settled` coefficients, and the corners of these `shapes` of the other buffers.
+def recalibrated(game: Game, batch: Batch, committed: Tensor, shapes: Mapping[str, Sequence[int]]) -> Game:
+    """Calibrate anew, except the `committed` coefficients, and the corners of these `shapes` of the other buffers.
 
     Those keep their meaning, so that what is known of them stays true.
     """
-    fresh = game.calibrated(tempered(game, batch))
+    fresh = game.calibrated(winsorised_batch(game, batch))
     for name, shape in shapes.items():
         old, new = game.get_buffer(name), fresh.get_buffer(name).clone()
-        kept = settled if name in BY_COEFFICIENT else _corner(shape)
+        kept = committed if name in BY_COEFFICIENT else _corner(shape)
         new[kept] = old[kept]
         fresh.register_buffer(name, new)
     return fresh

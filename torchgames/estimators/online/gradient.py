@@ -47,12 +47,13 @@ class Gradient:
     def after(cls, fit: Fit) -> Gradient:
         return cls(float(fit.statistics.get("periods", 1)))
 
-    def pack(self) -> dict[str, Any]:
-        return dict(vars(self))
-
     @classmethod
-    def unpack(cls, packed: dict[str, Any]) -> Gradient:
-        return cls(**packed)
+    def restored(cls, stored: dict[str, Any]) -> Gradient:
+        return cls(stored["worth"], stored["base"], stored["weights"], stored["optimizer"])
+
+    def stored(self) -> dict[str, Any]:
+        """These keys are part of the checkpoint format. The last holds the optimizer's public state."""
+        return {"worth": self.worth, "base": self.base, "weights": self.weights, "optimizer": self.optimizer}
 
     def lacks_unit(self, batch: Batch) -> bool:
         """Never, as outcomes only rescale the conclusion."""

@@ -16,13 +16,13 @@ from torch import Tensor
 from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.table import Table
 from torchgames.errors import InputError
-from torchgames.estimators.online import entry, window
+from torchgames.estimators.online import entry, schema, window
 from torchgames.estimators.online.rows import Rows, table_of
 from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
-from torchgames.estimators.restrictions import Freedom
 from torchgames.estimators.verdicts import limits_in
 from torchgames.games.base import Game
 from torchgames.games.cournot.game import Cournot
+from torchgames.likelihood.archive import Memory
 from torchgames.model import InverseGame
 from torchgames.results import checkpoint, storage
 from torchgames.results.fit import Fit
@@ -130,8 +130,8 @@ class OnlineLearner:
     def to_fit(self) -> Fit:
         """The estimate from every period so far, the unfinished block too. The learner does not change."""
         tracker = self._known().snapshot()
-        if tracker.schedule.loose:
-            tracker.update(settle=True)
+        if tracker.schedule.buffered:
+            tracker.update(commit=True)
         if tracker.coefficients is None:
             raise InputError(
                 f"nothing is learned yet: that takes periods with a {tracker.game.action_name} other than 0"
@@ -183,7 +183,7 @@ class OnlineLearner:
 def pack(learner: OnlineLearner) -> dict[str, Any]:
     """A checkpoint's "learner". Changing this layout needs a new checkpoint version, and a migration."""
     tracker = learner._tracker
-    return {"method": learner.method, "half_life": learner.half_life, "state": tracker and tracker.pack()}
+    return {"method": learner.method, "half_life": learner.half_life, "state": tracker and schema.stored(tracker)}
 
 
 def recent(learner: OnlineLearner) -> Batch | None:
@@ -207,7 +207,7 @@ def unpack(contents: Mapping[str, Any], game: Game | None = None) -> OnlineLearn
     if packed["state"] is None:
         learner._start, learner._tracker = type(fit.game), None
     else:
-        learner._tracker = Tracker.unpack(packed["state"], learner.method, game)
+        learner._tracker = schema.restored(packed["state"], learner.method, game)
     return learner
 
 
@@ -223,8 +223,7 @@ def _method_for(start: Game | type[Game] | Fit, method: str | None) -> str:
     if type(start.model) is not InverseGame or start.model.normalisation != "curvature":
         raise InputError("a fit with a network, or on the plain simplex, cannot be continued online; start cold")
     if start.memory:
-        unrestricted = vars(Freedom.of(start.game))
-        if method == "sub" and not all(torch.equal(start.memory["freedom"][key], x) for key, x in unrestricted.items()):
+        if method == "sub" and Memory.restored(start.memory).constraints.any:
             raise InputError("this fit has restrictions, which need the method 'likelihood', not 'sub'")
         return method or "likelihood"
     if method == "likelihood" or "sub" not in allowed:

@@ -2,76 +2,59 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgames.data.batch import Batch
-from torchgames.estimators.fitting import WARM_UP_STEPS
-from torchgames.estimators.likelihood.estimate import first_guess
-from torchgames.estimators.likelihood.noise import FLOOR, Misfit
-from torchgames.estimators.likelihood.prior import Point, Prior, ScaleSource
-from torchgames.estimators.likelihood.refine import Evidence, Refinement, typical_size
-from torchgames.estimators.likelihood.sandwich import assess, score_rows
-from torchgames.estimators.online.archive import Archive
 from torchgames.estimators.online.entry import Growth
 from torchgames.estimators.online.gradient import descended
-from torchgames.estimators.outliers import tempered
-from torchgames.estimators.restrictions import Freedom
-from torchgames.estimators.verdicts import unidentified
+from torchgames.estimators.start import WARM_UP_STEPS, first_guess
+from torchgames.estimators.verdicts import likelihood_fit
 from torchgames.games.base import Game
+from torchgames.likelihood.archive import Archive, Memory
+from torchgames.likelihood.noise import FLOOR
+from torchgames.likelihood.objective import Likelihood, Quadratic
+from torchgames.likelihood.outliers import typical_size, winsorised_batch
+from torchgames.likelihood.posterior import Estimate, Mode, maximise
+from torchgames.likelihood.prior import Point, Prior, ScaleSource
+from torchgames.likelihood.restrictions import Constraints
 from torchgames.model import InverseGame
 from torchgames.results.fit import Fit
-from torchgames.solvers.jacobian import Jacobian
+from torchgames.solvers.active_set import within_bounds
+from torchgames.solvers.jacobian import DENSE_COEFFICIENTS
 
 REFIT_ITERATIONS = 20
 STEADY_DAMPING = 1e-9  # one block moves the estimate so little that its step needs next to none
 
 
-class _Update(Refinement):
-    """A refinement that keeps its latest linearisation, which after a step is the one from before that step."""
-
-    latest: tuple[Evidence, Jacobian, Misfit]
-
-    def linearise(self) -> tuple[Evidence, Jacobian, Misfit]:
-        self.latest = super().linearise()
-        return self.latest
-
-
 @dataclass
 class Recursive:
-    """The state of the recursion. Its methods that learn archive the batch if given a `seed` to sketch it with.
-
-    Attributes:
-        scale_source, shared: those of the prior, and of its point.
-    """
+    """The fields of a `Memory`. The methods that learn archive the batch if given a `seed` to sketch it with."""
 
     method: ClassVar[str] = "likelihood"
-    freedom: Freedom
+    constraints: Constraints
     scale_source: ScaleSource = "none"
     shared: Tensor | None = None
     archive: Archive | None = None
 
     @classmethod
     def cold(cls, game: Game) -> Recursive:
-        return cls(Freedom.of(game))
+        return cls(Constraints.of(game))
 
     @classmethod
     def after(cls, fit: Fit) -> Recursive:
-        return cls.unpack(fit.memory)
-
-    def pack(self) -> dict[str, Any]:
-        """In the layout of `Fit.memory`."""
-        archive = self.archive._asdict() if self.archive else {}
-        return {"freedom": vars(self.freedom), "scale_source": self.scale_source, "shared": self.shared, **archive}
+        return cls.restored(fit.memory)
 
     @classmethod
-    def unpack(cls, memory: dict[str, Any]) -> Recursive:
-        archive = Archive(*(memory[name] for name in Archive._fields)) if "evidence" in memory else None
-        return cls(Freedom(**memory["freedom"]), memory["scale_source"], memory["shared"], archive)
+    def restored(cls, stored: dict[str, Any]) -> Recursive:
+        return cls(*Memory.restored(stored))
+
+    def stored(self) -> dict[str, Any]:
+        return self._memory().stored()
 
     def lacks_unit(self, batch: Batch) -> bool:
         """Whether the batch has outcomes that give a unit to utility, and the archive has none."""
@@ -80,96 +63,90 @@ class Recursive:
     def refit(self, game: Game, start: Tensor, batch: Batch, free: Tensor, seed: int | None) -> Tensor:
         """Search widely: descent first, as Gauss-Newton cannot move an action that it predicts at a bound."""
         self.scale_source = "outcomes" if batch.outcomes else self.scale_source
-        calm = tempered(game, batch)
+        calm = winsorised_batch(game, batch)
         if free.all() or self.lacks_unit(batch):
             start = first_guess(game, batch, descended(game, game.centre, calm, WARM_UP_STEPS))
         else:
             start = descended(game, start, calm, WARM_UP_STEPS, free if free.any() else None)
-        point = Prior(game, self.freedom, self.scale_source).locate(start)
+        point = Prior(game, self.constraints, self.scale_source).locate(start)
         if self.archive and self._scale_free():
-            ratios = point.coefficients / self.archive.evidence["origin"]
+            ratios = point.coefficients / self.archive.loss.origin
             self.archive = self.archive.rescaled(float(ratios[game.positive].nanmedian()))
-        return self._maximise(game, point, batch, REFIT_ITERATIONS, seed)
+        return self._maximise(Likelihood(game, batch), point, seed, steady=False)
 
     def step(self, game: Game, start: Tensor, batch: Batch, new: int, seed: int | None) -> Tensor:
         """One step on the archive and on all of `batch`, of which the last `new` periods are new."""
         assert self.shared is not None
-        return self._maximise(game, Point(start, self.shared), batch, 1, seed)
+        return self._maximise(Likelihood(game, batch), Point(start, self.shared), seed, steady=True)
 
     def quietest(self, game: Game, recent: Batch) -> float:
-        """The archive's noise level relative to size, for the action or the outcome that has the least."""
+        """The archive's noise scale relative to size, for the action or the outcome that has the least."""
         if self.archive is None:
             return 1.0
         known = [name for name in recent.outcomes if name in self.archive.outcomes]
         size = torch.stack([game.action_scale, *(typical_size(recent.outcomes[name]) for name in known)])
-        evidence = self.archive.about(known)
-        level = (evidence.squares / evidence.counts).sqrt().view_as(size) / size
-        return max(float(level.nanmedian(-1).values.nan_to_num(1.0).min()), FLOOR)
+        squares, counts = self.archive.past(known).residuals
+        relative = (squares / counts).sqrt().view_as(size) / size
+        return max(float(relative.nanmedian(-1).values.nan_to_num(1.0).min()), FLOOR)
 
     def discount(self, factor: float) -> None:
         if self.archive and factor < 1:
             self.archive = self.archive.discounted(factor)
 
     def grow(self, growth: Growth) -> None:
-        """Newcomers have no restrictions."""
-        freedom, position = self.freedom, growth.position
-        leader = Freedom.of(growth.game).leader.index_copy(0, position, position[freedom.leader])
-        self.freedom = Freedom(leader, growth.embed(freedom.lower, -torch.inf), growth.embed(freedom.upper, torch.inf))
-        self.archive = self.archive and self.archive.grown(growth)
+        """Newcomers have no restrictions, and the archive says nothing of them."""
+        old, position = self.constraints, growth.position
+        tie = Constraints.of(growth.game).tie.index_copy(0, position, position[old.tie])
+        self.constraints = Constraints(tie, growth.embed(old.lower, -torch.inf), growth.embed(old.upper, torch.inf))
+        if self.archive is None:
+            return
+        (origin, information, score), residuals, rows = self.archive
+        if (size := len(growth.game.centre)) > DENSE_COEFFICIENTS:  # a sparse matrix can be added to either kind
+            entries = information.to_sparse().coalesce()
+            indices, values = position[entries.indices()], entries.values()
+            information = torch.sparse_coo_tensor(indices, values, (size, size), check_invariants=True).coalesce()
+        else:
+            information = growth.embed(growth.embed(information).T)
+        residuals = {kind: pad(sums, (0, len(growth.game.owner) - sums.shape[1])) for kind, sums in residuals.items()}
+        loss = Quadratic(growth.typical(origin), information, growth.embed(score))
+        self.archive = Archive(loss, residuals, growth.embed(rows))
 
     def conclude(self, game: Game, coefficients: Tensor, recent: Batch) -> Fit:
         """The fit, once every period is archived. If that has failed, it has no uncertainty."""
         if self.shared is None or self.archive is None:
             return Fit(InverseGame(game, start=coefficients), "likelihood")
-        prior, point = Prior(game, self.freedom, self.scale_source), Point(coefficients, self.shared)
-        prior.pull(point)
-        trust = assess(game, prior, point, self.archive.evidence["gram"], self.archive.score_rows)
-        return Fit(
-            InverseGame(game, start=coefficients),
-            "likelihood",
-            in_money=trust.scale_known,
-            uncertainty=trust.uncertainty,
-            unidentified=unidentified(game, coefficients, recent, trust.identified, self.freedom),
-            memory=self.pack(),
-        )
+        prior, point = Prior(game, self.constraints, self.scale_source), Point(coefficients, self.shared)
+        return likelihood_fit(game, prior.widened(prior.deviation(point)), point, self._memory(), recent)
 
-    def _maximise(self, game: Game, point: Point, batch: Batch, iterations: int, seed: int | None) -> Tensor:
-        """Bounds are met by holding the coefficients that press against them."""
-        freedom, start = self.freedom, point.coefficients.clamp(self.freedom.lower, self.freedom.upper)
-        held = ((start == freedom.lower) | (start == freedom.upper)) & ~freedom.fixed
-        for turn in itertools.count():
-            prior = Prior(game, freedom.holding(held, start), self.scale_source)
-            update = self._update(game, batch, prior, point._replace(coefficients=start))
-            if iterations == 1:
-                prior.pull(update.point)  # a new prior learns how widely each block scatters
-                update.damping = STEADY_DAMPING
-            update.run(iterations)
-            found, self.shared = update.point
-            bounded, previous = found.clamp(freedom.lower, freedom.upper), held
-            if held.any() and turn == 0:
-                push = freedom.average(update.latest[0].score_at(found))
-                held = held & torch.where(start == freedom.lower, push <= 0, push >= 0)
-            held, start = held | (bounded != found), torch.where(bounded != found, bounded, start)
-            if torch.equal(held, previous):
-                break
+    def _maximise(self, likelihood: Likelihood, point: Point, seed: int | None, steady: bool) -> Tensor:
+        game, constraints, modes = likelihood.game, self.constraints, list[Mode]()
+        past = self.archive and self.archive.past(list(likelihood.batch.outcomes))
+        first = point.coefficients.clamp(constraints.lower, constraints.upper)
+
+        def minimise(start: Tensor, held: Tensor) -> Tensor:
+            begin = point._replace(coefficients=start.where(held, first))
+            prior = Prior(game, constraints.holding(held, start), self.scale_source)
+            estimate = Estimate.at(likelihood, prior.widened(prior.deviation(begin)) if steady else prior, begin, past)
+            modes[:] = [maximise(estimate, 1, STEADY_DAMPING) if steady else maximise(estimate, REFIT_ITERATIONS)]
+            return modes[0].estimate.point.coefficients
+
+        def descent() -> Tensor:
+            return constraints.average(modes[0].previous.linearised[0].score_at(modes[0].estimate.point.coefficients))
+
+        pressing = ((first == constraints.lower) | (first == constraints.upper)) & ~constraints.fixed
+        found = within_bounds(minimise, descent, first, pressing, constraints.lower, constraints.upper)
+        self.shared = modes[0].estimate.point.shared
         if seed is not None:
             # A single step is archived as linearised before it, where the Jacobian owes nothing to the batch's noise.
-            evidence, jacobian, misfit = update.latest if iterations == 1 else update.linearise()
-            archive = Archive(evidence._asdict(), list(batch.outcomes), score_rows(update, jacobian, misfit))
+            archive = Archive.of(modes[0].previous if steady else modes[0].estimate)
             self.archive = archive.after(self.archive, seed) if self.archive else archive
             self.archive = self.archive.scale_free(game) if self._scale_free() else self.archive
-        return bounded
+        return found
 
-    def _update(self, game: Game, batch: Batch, prior: Prior, point: Point) -> _Update:
-        if self.archive is None:
-            return _Update(game, batch, prior, point)
-        earlier = self.archive.about(list(batch.outcomes))
-        if set(batch.outcomes) <= set(self.archive.outcomes):
-            return _Update(game, batch, prior, point, earlier)
-        update = _Update(game, batch, prior, point)  # the archive has no noise level for a new outcome to start from
-        update.earlier = earlier
-        return update
+    def _memory(self) -> Memory:
+        return Memory(self.constraints, self.scale_source, self.shared, self.archive)
 
     def _scale_free(self) -> bool:
         """Whether there is an archive, and nothing has given it a unit of utility."""
-        return bool(self.archive and not self.archive.outcomes and not self.freedom.lower[self.freedom.fixed].any())
+        known = self.constraints.lower[self.constraints.fixed].any()
+        return bool(self.archive and not self.archive.outcomes and not known)

@@ -20,7 +20,7 @@ class Schedule:
     Attributes:
         periods: all that were taken.
         pending: the last of those, which no update has seen.
-        loose: the last of those, which are not archived.
+        buffered: the last of those, which are not archived.
         age: those since the warm-up began.
         next_refit: the age at which the next refit is due; zero once the warm-up is over.
         archived: the weight of the archive, in periods.
@@ -29,7 +29,7 @@ class Schedule:
     half_life: float | None
     periods: int = 0
     pending: int = 0
-    loose: int = 0
+    buffered: int = 0
     age: int = 0
     next_refit: int = 1
     archived: float = 0.0
@@ -53,13 +53,13 @@ class Schedule:
         longest = min(max(age / BLOCKS**2, window / 2), 2 * window)  # long blocks are cheaper by the period
         block = min(age / BLOCKS, (self.half_life or math.inf) / BLOCKS, longest)
         if self.warming:
-            block = min(block, window - (self.loose - self.pending))
+            block = min(block, window - (self.buffered - self.pending))
         return max(int(block), 1) - self.pending
 
     def take(self, periods: int) -> None:
         self.periods += periods
         self.pending += periods
-        self.loose += periods
+        self.buffered += periods
         self.age += periods
 
     def restart(self, age: int) -> None:

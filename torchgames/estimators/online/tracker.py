@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,7 +19,6 @@ from torchgames.estimators.online.gradient import Gradient
 from torchgames.estimators.online.recursive import Recursive
 from torchgames.estimators.online.schedule import REFIT_GROWTH, Schedule
 from torchgames.games.base import Game
-from torchgames.results import storage
 from torchgames.results.fit import Fit
 
 ESTIMATORS: dict[str, type[Recursive | Gradient]] = {kind.method: kind for kind in (Recursive, Gradient)}
@@ -35,7 +33,7 @@ class Tracker:
     """All of a learner's state. Tensors in it are replaced and never changed, so a shallow copy is a snapshot.
 
     Attributes:
-        settled, shapes: the coefficients, and the shapes of the game's buffers, when periods were last archived.
+        committed, shapes: the coefficients, and the shapes of the game's buffers, when periods were last archived.
         coefficients: None until something has been learned.
         recent: the last periods that an update has seen.
         pending: those that none has.
@@ -46,7 +44,7 @@ class Tracker:
     estimator: Recursive | Gradient
     schedule: Schedule
     detector: Detector
-    settled: Tensor
+    committed: Tensor
     shapes: dict[str, list[int]] = field(default_factory=dict)
     coefficients: Tensor | None = None
     recent: Batch | None = None
@@ -64,9 +62,9 @@ class Tracker:
         periods = int(fit.statistics.get("periods", 1))
         tracker = cls.cold(fit.game, method, half_life)
         tracker.estimator, tracker.coefficients = ESTIMATORS[method].after(fit), fit.coefficients
-        tracker.schedule = Schedule(half_life, periods, age=periods, loose=periods)
+        tracker.schedule = Schedule(half_life, periods, age=periods, buffered=periods)
         tracker.outcomes = list(fit.memory.get("outcomes", ()))
-        tracker._settle()
+        tracker._commit()
         return tracker
 
     def snapshot(self) -> Tracker:
@@ -94,29 +92,29 @@ class Tracker:
         if self.room() <= 0:
             self.update()
 
-    def update(self, settle: bool = False) -> None:
-        """Learn from the pending periods. With `settle`, archive all there are.
+    def update(self, commit: bool = False) -> None:
+        """Learn from the pending periods. With `commit`, archive all there are.
 
         A few periods may lead to a game without an equilibrium, so after a failure they wait for more to join them.
         Those that still fail when the window is full are left out.
         """
         before = self.snapshot()
         try:
-            self._update(settle)
+            self._update(commit)
         except (InputError, SolverError) as error:
             vars(self).update(vars(before))
             schedule, held = self.schedule, self.held()
             refused = isinstance(error, InputError) and self.coefficients is None
             self.pending, schedule.pending = [], 0
-            periods = f"The periods {schedule.periods - schedule.loose + 1:,} to {schedule.periods:,}"
-            if schedule.warming and schedule.loose < schedule.window(len(self.game.owner)) and not refused:
+            periods = f"The periods {schedule.periods - schedule.buffered + 1:,} to {schedule.periods:,}"
+            if schedule.warming and schedule.buffered < schedule.window(len(self.game.owner)) and not refused:
                 self.recent, schedule.next_refit = held, 1
-                if not settle:
+                if not commit:
                     return
             else:
                 if schedule.warming and self.recent is not None:  # the culprit may be any of them
                     self.recent = self.recent.take(slice(0))
-                schedule.loose = 0
+                schedule.buffered = 0
             if refused:
                 raise
             warnings.warn(f"{periods} could not be learned from: {error}", FitWarning, stacklevel=2)
@@ -124,40 +122,17 @@ class Tracker:
     def grow(self, stage: entry.Stage) -> None:
         """Move to the larger game of `stage`, and warm up again."""
         schedule = self.schedule
-        if schedule.loose:
-            self.update(settle=not schedule.warming or 2 * schedule.loose >= schedule.window(len(self.game.owner)))
+        if schedule.buffered:
+            self.update(commit=not schedule.warming or 2 * schedule.buffered >= schedule.window(len(self.game.owner)))
         growth = entry.Growth(self.game, stage.game)
         self.estimator.grow(growth)
-        self.game, self.settled = growth.game, growth.embed(self.settled, False)
+        self.game, self.committed = growth.game, growth.embed(self.committed, False)
         self.coefficients = None if self.coefficients is None else growth.typical(self.coefficients)
         self.recent = self.recent and entry.padded(self.recent, stage)
         self.detector = self.detector.widened(len(self.game.owner))
         self.schedule.restart(0)
 
-    def pack(self) -> dict[str, Any]:
-        """As plain data and tensors. Changing this layout needs a new checkpoint version, and a migration."""
-        return {
-            **{name: getattr(self, name) for name in ("settled", "shapes", "coefficients", "outcomes", "changes")},
-            **{name: dict(vars(getattr(self, name))) for name in ("schedule", "detector")},
-            "estimator": self.estimator.pack(),
-            "game": storage.pack_game(self.game),
-            "recent": self.recent and self.recent._asdict(),
-            "pending": [window.joined(self.pending)._asdict()] if self.pending else [],
-        }
-
-    @classmethod
-    def unpack(cls, packed: Mapping[str, Any], method: str, game: Game | None) -> Tracker:
-        parts = {
-            "game": storage.unpack_game(packed["game"], game),
-            "estimator": ESTIMATORS[method].unpack(packed["estimator"]),
-            "schedule": Schedule(**packed["schedule"]),
-            "detector": Detector(**packed["detector"]),
-            "recent": packed["recent"] and Batch(**packed["recent"]),
-            "pending": [Batch(**batch) for batch in packed["pending"]],
-        }
-        return cls(**{**packed, **parts}).snapshot()
-
-    def _update(self, settle: bool) -> None:
+    def _update(self, commit: bool) -> None:
         schedule, recent, size = self.schedule, self.held(), self.schedule.window(len(self.game.owner))
         assert recent is not None
         new, decay = schedule.pending, schedule.decay()
@@ -166,34 +141,34 @@ class Tracker:
         if following and schedule.half_life:
             trace = TRACE * min(self.estimator.quietest(self.game, recent) / TRACE_NOISE, 1) ** 2
             recent, decay = window.last(recent, following), trace / max(schedule.archived, trace)
-            schedule.loose = len(recent.action)
-            schedule.restart(schedule.loose)
+            schedule.buffered = len(recent.action)
+            schedule.restart(schedule.buffered)
         self.estimator.discount(decay)
         schedule.archived *= decay
-        self.recent, self.pending, schedule.pending = window.last(recent, max(size, schedule.loose)), [], 0
+        self.recent, self.pending, schedule.pending = window.last(recent, max(size, schedule.buffered)), [], 0
         newly = window.varying(self.recent).difference(self.outcomes)  # a constant outcome cannot set a scale
         self.outcomes = sorted({*self.outcomes, *newly})
-        loose = self.usable(schedule.loose)
-        if self.coefficients is None and not loose.action.nan_to_num().any():
-            schedule.loose = min(schedule.loose, size - 1)  # idle periods alone tell no units
+        buffered = self.usable(schedule.buffered)
+        if self.coefficients is None and not buffered.action.nan_to_num().any():
+            schedule.buffered = min(schedule.buffered, size - 1)  # idle periods alone tell no units
             return
         if newly and self.estimator.method == "likelihood":
             schedule.restart(schedule.age if schedule.warming else new)
-        settle = settle or not schedule.warming or schedule.loose >= size
-        seed = schedule.periods if settle else None
-        if schedule.warming and (settle or schedule.age >= schedule.next_refit):
-            self._recalibrate(loose)
-            self._refit(loose, seed)
+        commit = commit or not schedule.warming or schedule.buffered >= size
+        seed = schedule.periods if commit else None
+        if schedule.warming and (commit or schedule.age >= schedule.next_refit):
+            self._recalibrate(buffered)
+            self._refit(buffered, seed)
             schedule.next_refit = REFIT_GROWTH * max(schedule.age, 1)
         elif following or self.coefficients is None:
-            self._refit(loose, seed)
+            self._refit(buffered, seed)
         else:
-            self.coefficients = self.estimator.step(self.game, self.coefficients, loose, new, seed)
+            self.coefficients = self.estimator.step(self.game, self.coefficients, buffered, new, seed)
         assert self.coefficients is not None
         if not self.coefficients.isfinite().all():
             raise SolverError("the estimate is not finite")
-        if settle:
-            self._settle()
+        if commit:
+            self._commit()
 
     def _watch(self, batch: Batch) -> int | None:
         """After a change, how many of the last periods follow it."""
@@ -210,19 +185,19 @@ class Tracker:
         self.changes = [*self.changes[1 - CHANGES_KEPT :], change]
         return following
 
-    def _recalibrate(self, loose: Batch) -> None:
+    def _recalibrate(self, buffered: Batch) -> None:
         if self.recent is not None and self.recent.action.nan_to_num().any():
-            kept = self.settled & (not self.estimator.lacks_unit(loose))
+            kept = self.committed & (not self.estimator.lacks_unit(buffered))
             self.game = entry.recalibrated(self.game, self.usable(), kept, self.shapes)
             choose_method(self.game, self.estimator.method)  # some games know only from their data what they allow
 
-    def _refit(self, loose: Batch, seed: int | None) -> None:
+    def _refit(self, buffered: Batch, seed: int | None) -> None:
         start = self.game.centre if self.coefficients is None else self.coefficients
-        free = ~self.settled | (self.schedule.archived < 1)
-        self.coefficients = self.estimator.refit(self.game, start, loose, free, seed)
+        free = ~self.committed | (self.schedule.archived < 1)
+        self.coefficients = self.estimator.refit(self.game, start, buffered, free, seed)
 
-    def _settle(self) -> None:
+    def _commit(self) -> None:
         schedule = self.schedule
-        schedule.archived, schedule.loose, schedule.next_refit = schedule.archived + schedule.loose, 0, 0
-        self.settled = torch.ones_like(self.settled)
+        schedule.archived, schedule.buffered, schedule.next_refit = schedule.archived + schedule.buffered, 0, 0
+        self.committed = torch.ones_like(self.committed)
         self.shapes = {name: list(buffer.shape) for name, buffer in self.game.state_dict().items()}

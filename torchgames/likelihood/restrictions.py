@@ -36,23 +36,23 @@ class Restriction:
 
 
 @dataclass(frozen=True)
-class Freedom:
+class Constraints:
     """Restrictions as tensors of shape [coefficients].
 
     Attributes:
-        leader: the first coefficient of those that each one is tied to.
+        tie: the first coefficient of those that each one is tied to.
         lower, upper: the bounds, which are equal where a coefficient is fixed.
     """
 
-    leader: Tensor
+    tie: Tensor
     lower: Tensor
     upper: Tensor
 
     @classmethod
-    def of(cls, game: Game, restrictions: Sequence[Restriction] = ()) -> Freedom:
-        leader = torch.arange(len(game.centre), device=game.centre.device)
+    def of(cls, game: Game, restrictions: Sequence[Restriction] = ()) -> Constraints:
+        tie = torch.arange(len(game.centre), device=game.centre.device)
         lower, upper = torch.full_like(game.centre, -torch.inf), torch.full_like(game.centre, torch.inf)
-        blocks, positions = {block.name: block for block in game.blocks}, game.split(leader.clone())
+        blocks, positions = {block.name: block for block in game.blocks}, game.split(tie.clone())
         for rule in restrictions:
             if rule.parameter not in blocks:
                 raise InputError(f"unknown parameter '{rule.parameter}' to restrict; the game has {', '.join(blocks)}")
@@ -61,25 +61,29 @@ class Freedom:
             lower[chosen] = lower[chosen].clamp(min=max(_given(-torch.inf, rule.lower, rule.value)))
             upper[chosen] = upper[chosen].clamp(max=min(_given(torch.inf, rule.upper, rule.value)))
             if rule.tie is not None:
-                leader = _tie(leader, chosen, torch.tensor(pd.factorize(labels[rule.tie])[0]).to(chosen))
-        lower = lower.scatter_reduce(0, leader, lower, "amax")[leader]
-        upper = upper.scatter_reduce(0, leader, upper, "amin")[leader]
+                tie = _tie(tie, chosen, torch.tensor(pd.factorize(labels[rule.tie])[0]).to(chosen))
+        lower = lower.scatter_reduce(0, tie, lower, "amax")[tie]
+        upper = upper.scatter_reduce(0, tie, upper, "amin")[tie]
         for name, impossible in game.split((lower > upper) | (game.positive & (upper < 0))).items():
             if impossible.any():
                 raise InputError(f"the restrictions on '{name}' contradict each other, or the sign that it must have")
-        return cls(leader, lower, upper)
+        return cls(tie, lower, upper)
 
     @property
     def fixed(self) -> Tensor:
         return self.lower == self.upper
 
-    def holding(self, held: Tensor, values: Tensor) -> Freedom:
+    @property
+    def any(self) -> bool:
+        return bool(self.lower.isfinite().any() or self.upper.isfinite().any() or (self.tie.bincount() > 1).any())
+
+    def holding(self, held: Tensor, values: Tensor) -> Constraints:
         """The same, with the coefficients in `held` fixed at `values`."""
         return replace(self, lower=torch.where(held, values, self.lower), upper=torch.where(held, values, self.upper))
 
     def average(self, values: Tensor) -> Tensor:
         """Replace tied entries by their mean."""
-        return (sum_by(values, self.leader, len(values)) / self.leader.bincount(minlength=len(values)))[self.leader]
+        return (sum_by(values, self.tie, len(values)) / self.tie.bincount(minlength=len(values)))[self.tie]
 
 
 def _given(*values: float | None) -> list[float]:
@@ -101,13 +105,13 @@ def _select(block: Block, rule: Restriction) -> pd.DataFrame:
     return labels
 
 
-def _tie(leader: Tensor, chosen: Tensor, group: Tensor) -> Tensor:
+def _tie(tie: Tensor, chosen: Tensor, group: Tensor) -> Tensor:
     """Merge new groups with earlier ties, by passing the smallest index along until nothing changes."""
-    earlier = leader
+    earlier = tie
     while True:
-        merged = leader.clone()
-        merged[chosen] = chosen.scatter_reduce(0, group, leader[chosen], "amin", include_self=False)[group]
+        merged = tie.clone()
+        merged[chosen] = chosen.scatter_reduce(0, group, tie[chosen], "amin", include_self=False)[group]
         merged = merged.scatter_reduce(0, earlier, merged, "amin")[earlier]
-        if torch.equal(merged, leader):
-            return leader
-        leader = merged
+        if torch.equal(merged, tie):
+            return tie
+        tie = merged

@@ -1,4 +1,4 @@
-"""Shrinkage: each coefficient is drawn toward the level of its block, by a heavy-tailed prior.
+"""Shrinkage: each coefficient is drawn toward the level of its block, by a Student-t prior.
 
 In units of the game's `spread`, a coefficient's deviation is
 
@@ -11,18 +11,20 @@ flattening every utility, which is the collapse of the plain simplex in another 
 
 from __future__ import annotations
 
+import copy
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgames.estimators.restrictions import Freedom
+from torchgames.data.batch import Batch
 from torchgames.games.base import Game
+from torchgames.likelihood.restrictions import Constraints
 from torchgames.solvers.jacobian import sum_by
 
 ScaleSource = Literal["none", "outcomes", "restrictions"]
 
-TAILS = 4.0  # degrees of freedom
+TAILS = 4.0  # degrees of constraints
 POSITIVE_LEVEL, SIGNED_LEVEL = 0.35, 30.0  # prior deviations of the blocks' levels
 FREE_SCALE, PINNED_SCALE = 3.0, 1e-4
 
@@ -34,23 +36,30 @@ class Point(NamedTuple):
     shared: Tensor
 
 
-class Pull(NamedTuple):
+class LinearisedPrior(NamedTuple):
     """The prior near a point, as least squares: Σ precision (deviation + own · dp + shared · dh)² / 2."""
 
+    prior: Prior
+    point: Point
     deviation: Tensor
     precision: Tensor
     own: Tensor
     shared: Tensor
 
 
+def scale_source(batch: Batch, constraints: Constraints) -> ScaleSource:
+    """What can tell the unit of utility."""
+    return "outcomes" if batch.outcomes else "restrictions" if constraints.lower[constraints.fixed].any() else "none"
+
+
 class Prior:
     """The prior on a game's coefficients. `scale_source` is what, if anything, can tell the unit of utility."""
 
-    def __init__(self, game: Game, freedom: Freedom, scale_source: ScaleSource) -> None:
-        self.freedom, self.scale_source, self.positive = freedom, scale_source, game.positive
-        self.centre, self.spread = freedom.average(game.centre), freedom.average(game.spread)
-        self.free = (~freedom.fixed).to(self.centre)
-        self.share = self.free / freedom.leader.bincount()[freedom.leader]  # a tied group counts once
+    def __init__(self, game: Game, constraints: Constraints, scale_source: ScaleSource) -> None:
+        self.constraints, self.scale_source, self.positive = constraints, scale_source, game.positive
+        self.centre, self.spread = constraints.average(game.centre), constraints.average(game.spread)
+        self.free = (~constraints.fixed).to(self.centre)
+        self.share = self.free / constraints.tie.bincount()[constraints.tie]  # a tied group counts once
         self.block = game.per_coefficient(range(len(game.blocks)), torch.long).to(game.positive.device)
         self.membership = torch.nn.functional.one_hot(self.block).to(self.centre)
         self.positive_block = torch.tensor([block.positive for block in game.blocks], device=self.block.device)
@@ -63,15 +72,17 @@ class Prior:
         """A starting point that predicts about as `coefficients` do, and respects ties and fixed values."""
         coefficients = torch.where(self.positive, coefficients.maximum(1e-3 * self.centre), coefficients)
         if self.scale_source == "restrictions":
-            known = self.freedom.fixed & (self.freedom.lower != 0)
+            known = self.constraints.fixed & (self.constraints.lower != 0)
             guess = coefficients[known].abs().sum()
-            coefficients = coefficients * (self.freedom.lower[known].abs().sum() / guess if guess > 0 else 1)
+            coefficients = coefficients * (self.constraints.lower[known].abs().sum() / guess if guess > 0 else 1)
         levels = self._block_mean(torch.where(self.positive, coefficients / self.centre, 1).log())
         scale = levels[self.positive_block].exp().mean().log()
         levels = (levels - scale) * self.positive_block
         if self.scale_source == "none":
             coefficients, scale = coefficients / scale.exp(), 0 * scale
-        coefficients = torch.where(self.freedom.fixed, self.freedom.lower, self.freedom.average(coefficients))
+        coefficients = torch.where(
+            self.constraints.fixed, self.constraints.lower, self.constraints.average(coefficients)
+        )
         offsets = self._block_mean(self.deviation(Point(coefficients, torch.cat([levels, scale[None]]))))
         return Point(coefficients, torch.cat([levels + offsets * ~self.positive_block, scale[None]]))
 
@@ -88,12 +99,17 @@ class Prior:
         tails = (deviation.square() / (TAILS * self.width)).log1p()
         return ((TAILS + 1) * self.share @ tails + self.shared_precision @ point.shared.square()) / 2
 
-    def pull(self, point: Point) -> Pull:
-        """Linearise at `point`. A block whose coefficients scatter more than its spread allows is first widened."""
+    def widened(self, deviation: Tensor) -> Prior:
+        """One EM step on the width of each block whose coefficients scatter more than its spread allows."""
+        squares, wider = deviation.square(), copy.copy(self)
+        wider.width = self._block_mean(squares * (TAILS + 1) / (TAILS + squares / self.width)).clamp(min=1)[self.block]
+        return wider
+
+    def linearised(self, point: Point) -> LinearisedPrior:
+        """Of this prior as `widened` at the point, which the result holds."""
         deviation = self.deviation(point)
-        squares = deviation.square()
-        self.width = self._block_mean(squares * (TAILS + 1) / (TAILS + squares / self.width)).clamp(min=1)[self.block]
-        precision = self.share * (TAILS + 1) / (TAILS * self.width + squares)
+        wider = self.widened(deviation)
+        precision = self.share * (TAILS + 1) / (TAILS * wider.width + deviation.square())
         unit = torch.where(self.positive, point.coefficients, self.signed_unit(point))
         own = (1 / (unit * self.spread)).masked_fill_(self.free == 0, 0.0)
         shares = point.shared[:-1].masked_fill(~self.positive_block, -torch.inf).softmax(0)
@@ -101,7 +117,7 @@ class Prior:
             self.positive[:, None], (shares - self.membership) / self.spread[:, None], -self.membership
         )
         by_scale = -own * point.coefficients * (self.positive | (self.scale_source == "restrictions"))
-        return Pull(deviation, precision, own, torch.cat([by_level, by_scale[:, None]], 1))
+        return LinearisedPrior(wider, point, deviation, precision, own, torch.cat([by_level, by_scale[:, None]], 1))
 
     def advance(self, point: Point, step: Point) -> Point:
         """Move along a straight line, as what the data leave open is a straight line, but keep signs."""

@@ -1,6 +1,7 @@
 """Draws of the estimation error, H⁻¹ (noise in the data's score + noise in the prior's), and what only the prior pins.
 
-The data's part resamples the scores of whole runs of periods, so it holds under any correlation within a period.
+This is the sandwich estimator of Huber (1967) and White (1980). The data's part resamples the scores of whole runs
+of periods (Liang and Zeger, 1986), so it holds under any correlation within a run.
 """
 
 from __future__ import annotations
@@ -11,13 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgames.estimators.likelihood.noise import PERIOD_PRIOR, Misfit
-from torchgames.estimators.likelihood.prior import Point, Prior
-from torchgames.estimators.likelihood.refine import Refinement
-from torchgames.estimators.likelihood.system import NormalEquations
 from torchgames.games.base import Game
+from torchgames.likelihood.noise import PERIOD_PRIOR, shrinkage_of_residuals
+from torchgames.likelihood.normal_equations import NormalEquations
+from torchgames.likelihood.posterior import Estimate
+from torchgames.likelihood.prior import Point, Prior
 from torchgames.results.uncertainty import Uncertainty, standard_errors
-from torchgames.solvers.jacobian import Jacobian
 
 DRAWS = 256
 CLUSTERS = 128
@@ -37,41 +37,40 @@ class Trust(NamedTuple):
     scale_known: bool
 
 
-def score_rows(refinement: Refinement, jacobian: Jacobian, misfit: Misfit) -> Tensor:
+def score_rows(estimate: Estimate) -> Tensor:
     """R [rows, coefficients] such that RᵀR estimates the covariance of the data's score."""
-    shard, periods = refinement.shard, refinement.periods
+    terms, jacobian = estimate.terms, estimate.linearised[1]
+    shard, periods = estimate.likelihood.shard, len(estimate.likelihood.whole.action)
     clusters, own = min(periods, CLUSTERS), slice(shard.rank, None, shard.world)
-    cluster = (torch.arange(periods, device=misfit.score.device) * clusters // periods)[own]
+    cluster = (torch.arange(periods, device=terms.score.device) * clusters // periods)[own]
 
     def clustered(residual: Tensor) -> Tensor:
         scores = jacobian.scores(residual)
         return shard.sum(scores.new_zeros(clusters, scores.shape[1]).index_add_(0, cluster, scores))
 
-    # Fitting shrinks residuals.
-    observed, unknowns = float(refinement.counts.sum()), len(refinement.point.coefficients)
-    inflation = max(observed, 1) / max(observed - unknowns / 2, observed / 4, 1)
+    inflation = shrinkage_of_residuals(float(shard.sum(terms.exposure.sum())), len(estimate.point.coefficients))
     modelled, repeats = MODEL_WORTH / (clusters + MODEL_WORTH), -(-4 * MODEL_WORTH // clusters)
-    shape, generator = (repeats, periods, misfit.score.shape[1]), torch.Generator().manual_seed(0)
-    signs = 2 * torch.randint(2, shape, generator=generator, dtype=torch.int8)[:, own].to(misfit.score) - 1
-    simulated = [clustered(sign * (misfit.weight * modelled / repeats).sqrt()) for sign in signs]
-    return torch.cat([clustered(misfit.score) * inflation**0.5, *simulated])
+    shape, generator = (repeats, periods, terms.score.shape[1]), torch.Generator().manual_seed(0)
+    signs = 2 * torch.randint(2, shape, generator=generator, dtype=torch.int8)[:, own].to(terms.score) - 1
+    simulated = [clustered(sign * (terms.weight * modelled / repeats).sqrt()) for sign in signs]
+    return torch.cat([clustered(terms.score) * inflation**0.5, *simulated])
 
 
-def assess(game: Game, prior: Prior, point: Point, gram: Tensor, rows: Tensor) -> Trust:
-    """Propagate `rows` (see `score_rows`) and the prior's doubt through the information `gram`."""
-    coefficients, pull = point.coefficients, prior.pull(point)
-    system = NormalEquations(gram, prior, pull)
+def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Tensor) -> Trust:
+    """Propagate `rows` (see `score_rows`) and the prior's variance through the `information`."""
+    coefficients, near = point.coefficients, prior.linearised(point)
+    system = NormalEquations(information, near)
     sizes = [len(rows), len(point.shared), len(coefficients)]
     by_row, by_shared, by_coefficient = _shocks(sum(sizes)).to(rows).split(sizes, 1)
-    force = by_coefficient * pull.precision.sqrt()
-    noise = Point(force * pull.own, force @ pull.shared + by_shared * prior.shared_precision.sqrt())
+    force = by_coefficient * near.precision.sqrt()
+    noise = Point(force * near.own, force @ near.shared + by_shared * prior.shared_precision.sqrt())
     doubt = system.solve(noise).coefficients
     influence = system.solve(Point(rows, rows.new_zeros(len(rows), len(point.shared)))).coefficients
     # A period loses weight as its residuals grow, which takes 2 RᵀR / (prior + responses) off the information.
     lost, directions = torch.linalg.eigh(influence @ rows.T * (2 / (PERIOD_PRIOR + len(game.owner))))
     data = by_row @ (directions / (1 - lost.clamp(0, MOST_LOST))) @ directions.T @ influence
     # What would still be in doubt with far more of the same data is left open by the game's structure.
-    lasting = NormalEquations(MORE_DATA * gram, prior, pull).solve(Point(*(part[:32] for part in noise))).coefficients
+    lasting = NormalEquations(MORE_DATA * information, near).solve(Point(*(part[:32] for part in noise))).coefficients
 
     # Only ratios mean anything where nothing sets the scale, so errors that merely rescale are taken out.
     curvature = prior.positive / prior.centre.where(prior.positive, 1.0)

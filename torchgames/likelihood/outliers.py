@@ -16,18 +16,26 @@ from torchgames.errors import FitWarning
 from torchgames.games.base import Game
 from torchgames.solvers.feasible import Polyhedron
 
-TEMPERED, WILD = 3.0, 10.0  # widths beyond a column's usual range at which a value is pulled in, and is pointed out
+FAR, WILD = 3.0, 10.0  # widths beyond a column's usual range at which a value is winsorised, and is pointed out
 SAMPLE = 256  # periods that the range is taken from
 
 
-def tempered(game: Game, batch: Batch) -> Batch:
-    """The batch [periods, ...] with its far outcomes pulled in, and its far actions unless they must add up."""
-    action = pulled_in(batch.action)
+def typical_size(values: Tensor) -> Tensor:
+    """For an outcome [periods, actions], each column's usual distance from its median."""
+    values = winsorised(values)
+    distance = (values - values.nanmedian(0).values).abs().nanmean(0).nan_to_num()
+    fallback = distance.max() if distance.any() else values.abs().nanmean().clamp(min=1e-300)
+    return torch.where(distance > 0, distance, fallback)
+
+
+def winsorised_batch(game: Game, batch: Batch) -> Batch:
+    """The batch [periods, ...] with its far outcomes winsorised, and its far actions unless they must add up."""
+    action = winsorised(batch.action)
     if ((action - batch.action).abs() > 0).any():
         feasible = game.feasible_set(batch.context)
         if not isinstance(feasible, Polyhedron) or torch.as_tensor(feasible.equal).any():
             action = batch.action
-    return Batch(batch.context, action, {name: pulled_in(values) for name, values in batch.outcomes.items()})
+    return Batch(batch.context, action, {name: winsorised(values) for name, values in batch.outcomes.items()})
 
 
 def warn_of_wild_values(batch: Batch, action_name: str, periods: Sequence[str]) -> None:
@@ -36,10 +44,10 @@ def warn_of_wild_values(batch: Batch, action_name: str, periods: Sequence[str]) 
     for name, values in {action_name: batch.action, **batch.outcomes, **shifters}.items():
         if not values.numel():
             continue
-        usual = pulled_in(values, WILD, any_origin=name in shifters)
+        usual = winsorised(values, WILD, any_origin=name in shifters)
         if (far := (values - usual).abs() > 0).any():
-            largest = pulled_in(values, 0).nan_to_num().abs().flatten(0, min(values.ndim - 1, 1)).amax(0)
-            if len(wild := (far & (values.abs() > TEMPERED * largest)).nonzero()):
+            largest = winsorised(values, 0).nan_to_num().abs().flatten(0, min(values.ndim - 1, 1)).amax(0)
+            if len(wild := (far & (values.abs() > FAR * largest)).nonzero()):
                 notice = (
                     f"In period '{periods[int(wild[0, 0])]}', a {name} value of {float(values[*wild[0]]):.6g} lies far "
                     f"beyond all the others{f', as do {len(wild) - 1:,} more' * (len(wild) > 1)}; check for a typo."
@@ -47,7 +55,7 @@ def warn_of_wild_values(batch: Batch, action_name: str, periods: Sequence[str]) 
                 warnings.warn(notice, FitWarning, stacklevel=4)
 
 
-def pulled_in(values: Tensor, widths: float = TEMPERED, any_origin: bool = False) -> Tensor:
+def winsorised(values: Tensor, widths: float = FAR, any_origin: bool = False) -> Tensor:
     """Clip each column to its central 80%, widened on both sides. One that is nearly always zero is left alone.
 
     The width is at least the column's size, unless its zero means nothing.

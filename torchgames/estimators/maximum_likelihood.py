@@ -1,0 +1,96 @@
+"""The batch estimator: the mode of the posterior within the user's restrictions, and how far to trust it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgames.estimators.start import bounded_start, first_guess, typical_error
+from torchgames.estimators.verdicts import likelihood_fit
+from torchgames.likelihood.archive import Archive, Memory
+from torchgames.likelihood.normal_equations import NormalEquations, descent_direction
+from torchgames.likelihood.objective import Likelihood, Quadratic
+from torchgames.likelihood.posterior import Estimate, Mode, maximise
+from torchgames.likelihood.prior import Point, Prior, scale_source
+from torchgames.likelihood.restrictions import Constraints
+from torchgames.results.fit import Fit
+from torchgames.solvers.active_set import within_bounds
+
+Hook = Callable[[Tensor], None] | None
+
+MAKE_UP_STEPS = 4
+SUSPECT, CONFLICT = 1.03, 1.5  # if outcomes raise the actions' error by these factors: try again; warn
+EXACT = 1e-3  # an error below this share of the actions' size is none
+
+
+def by_likelihood(likelihood: Likelihood, descended: Tensor, constraints: Constraints, on_step: Hook) -> Fit:
+    """The fit, from the end of a short descent on the suboptimality loss."""
+    game, batch, shard = likelihood.game, likelihood.whole, likelihood.shard
+    start = (
+        game.anchor(bounded_start(game, batch), batch) if game.sparse else first_guess(game, batch, descended, shard)
+    )
+    mode, growth = constrained_mode(likelihood, start, constraints, on_step), 1.0
+
+    def error(coefficients: Tensor) -> float:
+        return typical_error(game, batch, coefficients) + EXACT
+
+    if batch.outcomes and (growth := error(mode.estimate.point.coefficients) / error(start)) > SUSPECT:
+        restart = first_guess(game, batch, mode.estimate.point.coefficients, shard)
+        second = constrained_mode(likelihood, restart, constraints, on_step)
+        if (again := error(second.estimate.point.coefficients) / error(start)) < growth:
+            mode, growth = second, again
+
+    prior, point = mode.estimate.prior, mode.estimate.point
+    memory = Memory(constraints, prior.scale_source, point.shared, Archive.of(mode.estimate))
+    fit, outcomes = likelihood_fit(game, prior, point, memory, batch), " and ".join(batch.outcomes)
+    fit.statistics = {"periods": len(batch.action), "iterations": mode.iterations, "converged": mode.converged}
+    valued = any((bound.isfinite() & (bound != 0)).any() for bound in (constraints.lower, constraints.upper))
+    if not mode.converged:
+        fit.warnings.append(f"The likelihood was still rising after {mode.iterations} iterations; trust the fit less.")
+    if valued and not fit.in_money:
+        fit.warnings.append("The restrictions give values, but nothing sets their unit; prices or a known slope would.")
+    if outcomes and not fit.in_money:
+        fit.warnings.append(f"The {outcomes} data do not pin the scale, so nothing is given in money.")
+    if growth > CONFLICT:
+        fit.warnings.append(
+            f"The {game.action_name} is predicted much better without the {outcomes} data and any restrictions. "
+            "Either they conflict with the play, or the fit is stuck; for predictions, leave them out."
+        )
+    return fit
+
+
+def constrained_mode(likelihood: Likelihood, start: Tensor, constraints: Constraints, on_step: Hook) -> Mode:
+    """Forcing values on a rough estimate would wreck its predictions, so a free fit first shows how to make up."""
+    game, source, modes = likelihood.game, scale_source(likelihood.whole, constraints), list[Mode]()
+    if constraints.fixed.any() or (constraints.tie.bincount() > 1).any():
+        modes.append(constrained_mode(likelihood, start, Constraints.of(game), on_step))
+        start = modes[0].estimate.point.coefficients
+
+    def minimise(start: Tensor, held: Tensor) -> Tensor:
+        prior = Prior(game, constraints.holding(held, start), source)
+        point = _made_up(modes[-1].estimate.linearised[0], prior, prior.locate(start)) if modes else prior.locate(start)
+        mode = maximise(Estimate.at(likelihood, prior, point), on_step=on_step)
+        modes[:] = [mode._replace(iterations=mode.iterations + sum(earlier.iterations for earlier in modes))]
+        return mode.estimate.point.coefficients
+
+    def descent() -> Tensor:
+        return constraints.average(modes[0].estimate.linearised[0].score)
+
+    within_bounds(minimise, descent, start, torch.zeros_like(game.positive), constraints.lower, constraints.upper)
+    (mode,) = modes
+    if torch.equal(mode.estimate.prior.constraints.fixed, constraints.fixed):
+        return mode
+    # Pressing on a bound does not make a coefficient certain.
+    return mode._replace(estimate=replace(mode.estimate, prior=Prior(game, constraints, source)))
+
+
+def _made_up(loss: Quadratic, prior: Prior, point: Point) -> Point:
+    """Move the coefficients that are still free until predictions are again those that `loss` was taken at."""
+    for _ in range(MAKE_UP_STEPS):
+        near = prior.linearised(point)
+        direction = descent_direction(loss.score_at(point.coefficients), near)
+        prior, point = near.prior, prior.advance(point, NormalEquations(loss.information, near, 1e-9).solve(direction))
+    return point

@@ -1,0 +1,52 @@
+"""A learner's state in a checkpoint. Each table maps the format's keys, which never change, to today's fields."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchgames.data.batch import Batch
+from torchgames.estimators.online import window
+from torchgames.estimators.online.changes import Detector
+from torchgames.estimators.online.schedule import Schedule
+from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
+from torchgames.games.base import Game
+from torchgames.results import storage
+
+TRACKER = {"settled": "committed"} | {key: key for key in ("shapes", "coefficients", "outcomes", "changes")}
+SCHEDULE = {"loose": "buffered"} | {
+    key: key for key in ("half_life", "periods", "pending", "age", "next_refit", "archived")
+}
+DETECTOR = {key: key for key in ("unjudged", "misses", "excess")}
+BATCH = {key: key for key in ("context", "action", "outcomes")}
+
+
+def stored(tracker: Tracker) -> dict[str, Any]:
+    return _keyed(tracker, TRACKER) | {
+        "schedule": _keyed(tracker.schedule, SCHEDULE),
+        "detector": _keyed(tracker.detector, DETECTOR),
+        "estimator": tracker.estimator.stored(),
+        "game": storage.pack_game(tracker.game),
+        "recent": tracker.recent and _keyed(tracker.recent, BATCH),
+        "pending": [_keyed(window.joined(tracker.pending), BATCH)] if tracker.pending else [],
+    }
+
+
+def restored(state: Mapping[str, Any], method: str, game: Game | None) -> Tracker:
+    return Tracker(
+        game=storage.unpack_game(state["game"], game),
+        estimator=ESTIMATORS[method].restored(state["estimator"]),
+        schedule=Schedule(**_fields(state["schedule"], SCHEDULE)),
+        detector=Detector(**_fields(state["detector"], DETECTOR)),
+        recent=state["recent"] and Batch(**_fields(state["recent"], BATCH)),
+        pending=[Batch(**_fields(batch, BATCH)) for batch in state["pending"]],
+        **_fields(state, TRACKER),
+    ).snapshot()
+
+
+def _keyed(record: object, table: Mapping[str, str]) -> dict[str, Any]:
+    return {key: getattr(record, field) for key, field in table.items()}
+
+
+def _fields(state: Mapping[str, Any], table: Mapping[str, str]) -> dict[str, Any]:
+    return {field: state[key] for key, field in table.items()}
