@@ -89,7 +89,8 @@ class Prior:
     def deviation(self, point: Point) -> Tensor:
         levels, scale = point.shared[:-1], point.shared[-1]
         common = levels[self.positive_block].exp().mean().log()
-        positive = ((point.coefficients / self.centre).log() + (common - scale) - levels[self.block]) / self.spread
+        ratio = point.coefficients / self.centre.where(self.positive, point.coefficients.detach())
+        positive = (ratio.log() + (common - scale) - levels[self.block]) / self.spread
         signed = (point.coefficients / self.signed_unit(point) - self.centre) / self.spread - levels[self.block]
         return torch.where(self.positive, positive, signed).masked_fill_(self.free == 0, 0.0)
 
