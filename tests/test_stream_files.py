@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import torchgames as tg
 from tests.streams import table
 from torchgames.data.writing import write_table
-from training.streaming import periods, sources
+from training.streaming import periods, schema, sources
 from training.streaming.screening import LINE, ROW, Schema, Screen
 
 TABLE = table(6).replace("A", "=A, Inc.")
@@ -134,7 +134,7 @@ def test_late_rows_are_known_beyond_the_labels_that_are_kept(monkeypatch, labels
         row = pa.table(
             {"period": pa.array([label], pa.large_string()), LINE: [line], ROW: pa.array([""], pa.large_string())}
         )
-        order = periods.Periods.unpack(order.pack())
+        order = schema.unpack_periods(schema.pack_periods(order))
         rejects = order.add(row, ["period"])[1]
     assert bool(rejects) == late and len(order.closed) == 3
 

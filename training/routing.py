@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgames.data.table import Table, TableFormat, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.routing.game import DEGREE, Routing
-from torchgames.games.routing.reading import periods_in
+from torchgames.games.routing.reading import with_periods
 
 
 def load(
@@ -28,7 +28,7 @@ def load(
 ) -> tuple[Routing, Table]:
     """The game to fit, and its flows. Several trips files go with the periods in order."""
     table = Routing.read_flows(*data, format=format)
-    periods = periods_in(table)[1]
+    periods = with_periods(table).periods()[1]
     if len(trips) not in (1, len(periods)):
         raise InputError(
             f"--trips names {len(trips)} files, but the flows cover {len(periods)} period(s). "

@@ -1,9 +1,9 @@
 """The one form that every kind of file is read into, before any column has a meaning."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
@@ -13,6 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 TEXT = pa.large_string()
+UNDECODABLE = (
+    "the text is not valid, or holds a zero byte; if the file is in another code page, name it with --encoding"
+)
+# Told the number of a line that is no row, and why. A batch raises; a stream sets the line aside and goes on.
+OnBadLine = Callable[[int, str], None]
 _FRACTIONAL = (float, np.floating, Decimal)
 
 
@@ -44,6 +49,11 @@ class Column:
 
     @classmethod
     def from_objects(cls, values: Sequence[Any]) -> "Column":
+        kinds = set(map(type, values))
+        if kinds == {float}:
+            return cls(pa.nulls(len(values), TEXT), pa.array(values, pa.float64(), from_pandas=True))
+        if kinds == {str} and all(values):
+            return cls(pa.array(values, TEXT), pa.nulls(len(values), pa.float64()))
         text = [None if isinstance(value, _FRACTIONAL) else cell_text(value) or None for value in values]
         floats = [float(value) if isinstance(value, _FRACTIONAL) else None for value in values]
         return cls(pa.array(text, TEXT), pa.array(floats, pa.float64(), from_pandas=True))
@@ -63,6 +73,8 @@ class Column:
 
     def empty(self) -> np.ndarray:
         """A mask of the cells that hold nothing but spaces."""
+        if not self.floats.null_count:
+            return np.zeros(len(self.floats), dtype=bool)
         blank = pc.utf8_is_space(self.text).fill_null(True)
         blank = pc.or_kleene(blank, pc.equal(self.text, ""))
         return pc.and_(blank, self.floats.is_null()).to_numpy(zero_copy_only=False)
@@ -70,7 +82,7 @@ class Column:
     def as_text(self) -> pa.Array:
         """Every cell as text, "" where it is empty."""
         if self.floats.null_count == len(self.floats):
-            return self.text.fill_null("")
+            return self.text.fill_null("") if self.text.null_count else self.text
         encoded = self.floats.dictionary_encode()
         spelled = pa.array(map(cell_text, encoded.dictionary.to_pylist()), TEXT).take(encoded.indices)
         return pc.coalesce(self.text, spelled).fill_null("")
@@ -87,6 +99,9 @@ class Cells:
     unit: str = "row"  # what a position counts
     header_position: int | None = None
     delimiter: str | None = None
+
+    def take(self, rows: np.ndarray) -> "Cells":
+        return replace(self, columns=[column.take(rows) for column in self.columns], positions=self.positions[rows])
 
     def where(self, row: int) -> str:
         return f"{self.name}, {self.unit} {self.positions[row]}"
@@ -106,6 +121,10 @@ def cell_text(value: Any) -> str:
     if isinstance(value, datetime.datetime):
         return value.date().isoformat() if value.time() == datetime.time() else value.isoformat()
     return str(value)
+
+
+def count_lines(data: bytes) -> int:
+    return data.count(b"\n") + (data[-1:] not in b"\n")
 
 
 def _whole(values: pa.Array | pa.ChunkedArray) -> pa.Array:

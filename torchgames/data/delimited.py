@@ -1,103 +1,104 @@
 """Reads CSV and TSV: with Arrow where each line is one regular row, else row by row to find what is wrong."""
 
 import csv
-import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from torchgames.data.cells import TEXT, Cells, Column, arrow_copy
-from torchgames.data.header import Layout, detect_layout, extent
-from torchgames.data.table_format import TableFormat, check_size, quoted
-from torchgames.errors import InputError
+from torchgames.data.cells import TEXT, UNDECODABLE, Cells, Column, OnBadLine, arrow_copy, count_lines
+from torchgames.data.formulas import unescaped
+from torchgames.data.header import Dialect, extent
+from torchgames.data.table_format import check_size, quoted
 
-_HEAD_BYTES = 2**20
+LIVE_CELL_LINES = 100  # a stream takes a quote that stays open for more lines than this for a stray one
 _BATCH_ROWS = 10_000
+_OPEN_QUOTE = (
+    'a quote is not closed, or a cell is too long, in {}. Close the quote, and write a quote inside a cell as "".'
+)
+_UNEVEN = (
+    "{} has {} cell(s), but the header {} has {}. Give every row one cell per column and put quotes around a value "
+    "that holds {!r}, or name another --delimiter."
+)
 
 
-def read_delimited(data: bytes, name: str, format: TableFormat) -> Cells:
-    """Read the output of `to_utf8`."""
-    layout = detect_layout(data[:_HEAD_BYTES].decode(errors="ignore"), name, format)
-    stream = io.BytesIO(data)
-    start = sum(map(len, islice(stream, layout.line)))
-    line_count = data.count(b"\n", start) + (start < len(data) and not data.endswith(b"\n"))
-    check_size(name, rows=line_count, columns=len(layout.headers))
-    if (table := _read_regular(data, start, layout)) is not None and len(table) == line_count:
-        lines = np.arange(line_count) + layout.line + 1
-    else:
-        table, lines = _read_irregular(io.TextIOWrapper(stream, encoding="utf-8"), name, layout)
+def read_delimited(
+    data: bytes, name: str, dialect: Dialect, above: int, on_bad: OnBadLine, final: bool = True
+) -> tuple[Cells, int]:
+    """The rows in UTF-8 text that has `above` lines before it, and how many of its lines they use up.
+
+    That is all of them, except that a row whose quote is still open waits unless the text is `final`.
+    """
+    count = count_lines(data)
+    check_size(name, rows=count, columns=len(dialect.headers))
+    schema = pa.schema([(str(position), TEXT) for position in range(len(dialect.headers))])
+    table, indices, used = _read_regular(data, dialect, schema), np.arange(count), count
+    if table is None or len(table) != count or (count and "\n" in (table.columns[-1][-1].as_py() or "")):
+        rows = _Rows(data.decode().split("\n")[:count], dialect, final)
+        sound, batches, starts = rows.sound(above, on_bad), [], []
+        while batch := list(islice(sound, _BATCH_ROWS)):
+            starts += [index for index, _ in batch]
+            batches.append(pa.record_batch(list(zip(*(row for _, row in batch), strict=True)), schema=schema))
+        table, indices, used = pa.Table.from_batches(batches, schema), np.array(starts, dtype=np.int64), rows.used
     columns = [Column.from_arrow(column) for column in table.columns]
-    return Cells(name, layout.headers[: len(columns)], columns, lines, "line", layout.line, layout.delimiter)
+    return unescaped(Cells(name, dialect.headers, columns, indices + above + 1, "line", None, dialect.delimiter)), used
 
 
-def _read_regular(data: bytes, start: int, layout: Layout) -> pa.Table | None:
-    if data.find(b'"', start) >= 0 and (f'{layout.delimiter} "'.encode() in data or b'  "' in data or b'\n "' in data):
-        return None  # Arrow takes a quote after padding for part of the value
-    names = [str(position) for position in range(len(layout.headers))]
+def split_row(lines: Sequence[str], start: int, end: int, delimiter: str) -> tuple[list[str] | None, int]:
+    """The cells of the row that begins at `start`, None if its quotes are amiss; and the lines that it took to tell."""
+    for strict, stop in ((False, start + 1), (True, end)):  # strictness tells a line break from a stray quote
+        source = (lines[index] + "\n" for index in range(start, stop))
+        reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
+        try:
+            row = next(reader, [])
+        except csv.Error:
+            return None, reader.line_num
+        if not row or not row[-1].endswith("\n"):
+            break
+    return row, reader.line_num
+
+
+def _read_regular(data: bytes, dialect: Dialect, schema: pa.Schema) -> pa.Table | None:
+    padded_quotes = (f'{dialect.delimiter} "'.encode(), b'  "', b'\n "')  # which Arrow takes for part of the value
+    if b"\0" in data or (b'"' in data and (data.startswith(b' "') or any(quote in data for quote in padded_quotes))):
+        return None
     try:
         return pyarrow.csv.read_csv(
-            arrow_copy(data).slice(start),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=2**24),
-            pyarrow.csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=False, newlines_in_values=True),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, TEXT), null_values=[""], strings_can_be_null=True
-            ),
+            arrow_copy(data),
+            pyarrow.csv.ReadOptions(column_names=schema.names, block_size=2**24),
+            pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, ignore_empty_lines=False, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(column_types=schema, null_values=[""], strings_can_be_null=True),
         )
     except pa.ArrowInvalid:
         return None
 
 
-def _read_irregular(text: io.TextIOWrapper, name: str, layout: Layout) -> tuple[pa.Table, np.ndarray]:
-    width = extent(layout.headers)
-    schema = pa.schema([(str(position), TEXT) for position in range(width)])
-    rows = _even_rows(_records(text, name, layout), name, layout)
-    batches, lines = [], []
-    while batch := list(islice(rows, _BATCH_ROWS)):
-        lines += [line for line, _ in batch]
-        columns = zip(*(row[:width] for _, row in batch), strict=True)
-        batches.append(pa.record_batch([pa.array(column, TEXT) for column in columns], schema=schema))
-    return pa.Table.from_batches(batches, schema), np.array(lines, dtype=np.int64)
+class _Rows:
+    """Goes through lines. A bad one harms no other: reading goes on right below a stray quote."""
 
+    def __init__(self, lines: Sequence[str], dialect: Dialect, final: bool) -> None:
+        self.lines, self.dialect, self.final, self.used = lines, dialect, final, 0
 
-def _records(text: io.TextIOWrapper, name: str, layout: Layout) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not empty, after the line that it starts on."""
-    consumed: list[str] = []
-
-    def remembered() -> Iterator[str]:
-        for source_line in text:
-            consumed.append(source_line)
-            yield source_line
-
-    line = layout.line + 1
-    try:
-        for row in csv.reader(remembered(), delimiter=layout.delimiter, skipinitialspace=True):
-            if len(consumed) > 1:  # a line break in a cell, or a stray quote that swallows rows: strictness tells
-                next(csv.reader(consumed, delimiter=layout.delimiter, skipinitialspace=True, strict=True))
-            if extent(row):
-                yield line, row
-            line += len(consumed)
-            consumed.clear()
-    except csv.Error:
-        raise InputError(
-            f"{name}, line {line}: a quote is not closed, or a cell is too long, in {quoted(consumed[0].rstrip())}. "
-            'Close the quote, and write a quote inside a cell as "".'
-        ) from None
-
-
-def _even_rows(rows: Iterator[tuple[int, list[str]]], name: str, layout: Layout) -> Iterator[tuple[int, list[str]]]:
-    """The same rows, refused unless they fit the header. A trailing delimiter must be on all of them or none."""
-    named = extent(layout.headers)
-    expected = None
-    for line, row in rows:
-        if expected is None:
-            expected = len(row) if extent(row) <= named <= len(row) else named
-        if len(row) != expected or (expected > named and extent(row) > named):
-            raise InputError(
-                f"{name}, line {line}: {quoted(layout.delimiter.join(row))} has {len(row)} cell(s), but the header "
-                f"on line {layout.line} has {named}. Give every row one cell per column and put quotes around a value "
-                f"that holds {layout.delimiter!r}, or name another --delimiter."
-            )
-        yield line, row
+    def sound(self, above: int, on_bad: OnBadLine) -> Iterator[tuple[int, list[str]]]:
+        """The index of each sound row's first line, and a cell for each header."""
+        lines, dialect, width = self.lines, self.dialect, len(self.dialect.headers)
+        delimiter, reach = dialect.delimiter, LIVE_CELL_LINES if dialect.live else len(lines)
+        assert delimiter is not None
+        while (index := self.used) < len(lines):
+            row, taken = split_row(lines, index, min(index + reach, len(lines)), delimiter)
+            if row is None and not self.final and index + taken == len(lines) and taken < reach:
+                return
+            if row is None or (taken > 1 and not dialect.fits(row)):
+                row, taken = None, 1
+            self.used += taken
+            if any("\0" in line for line in lines[index : self.used]):
+                on_bad(above + index + 1, UNDECODABLE)
+            elif row is None:
+                on_bad(above + index + 1, _OPEN_QUOTE.format(quoted(lines[index].rstrip())))
+            elif dialect.fits(row):
+                yield index, [*row, *[""] * (width - len(row))][:width]
+            elif extent(row):
+                shown, header = quoted(lines[index]), quoted(delimiter.join(dialect.headers))
+                on_bad(above + index + 1, _UNEVEN.format(shown, len(row), header, extent(dialect.headers), delimiter))

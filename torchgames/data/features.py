@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 
+from torchgames.data import checks
 from torchgames.data.batch import Observations
-from torchgames.data.panel import MAX_CELLS, columns_like
+from torchgames.data.panel import columns_like, require_room
 from torchgames.data.table import Table
 from torchgames.data.table_format import listed
 from torchgames.errors import InputError
@@ -29,15 +29,10 @@ def with_features(observations: Observations, table: Table, columns: Sequence[st
     if not columns:
         return observations
     (context, action, outcomes), rows = observations.batch, observations.rows
-    if action.numel() * len(columns) > MAX_CELLS:
-        raise InputError(f"{table.name}: periods times actions times features exceed {MAX_CELLS:,}; use fewer")
+    require_room(table, len(action), action.shape[1] * len(columns))
     assert rows is not None
     features = action.new_zeros(*action.shape, len(columns))
     for position, column in enumerate(columns):
-        numbers = table.numbers(column)
-        if (bad := ~np.isfinite(numbers)).any():
-            place = table.where(int(bad.argmax()))
-            raise InputError(f"{place}: '{column}' is empty or infinite; fill it in, or drop the period")
-        features[*rows, position] = torch.from_numpy(numbers).to(features)
+        features[*rows, position] = torch.from_numpy(checks.complete(table, column)).to(features)
     context = {**context, "features": features}
     return Observations(context, action, outcomes, periods=observations.periods, rows=rows, feature_columns=columns)

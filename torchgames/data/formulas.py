@@ -1,6 +1,12 @@
 """Keeps a spreadsheet from running a name such as `=cmd|...` as a formula."""
 
 import re
+from dataclasses import replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchgames.data.cells import TEXT, Cells, Column
 
 # Text that already starts with apostrophes gets one more, so that unescaping is exact.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
@@ -15,3 +21,15 @@ def escape(text: str) -> str:
 def unescape(text: str) -> str:
     """Undo `escape`."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def unescaped(cells: Cells) -> Cells:
+    """Without the apostrophes that `write_table` puts before formulas."""
+
+    def restored(column: Column) -> Column:
+        if not pc.any(pc.starts_with(column.text, "'")).as_py():
+            return column
+        encoded = column.text.dictionary_encode()
+        return replace(column, text=pa.array(map(unescape, encoded.dictionary.to_pylist()), TEXT).take(encoded.indices))
+
+    return replace(cells, headers=list(map(unescape, cells.headers)), columns=list(map(restored, cells.columns)))

@@ -7,8 +7,10 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from statistics import multimode
+from typing import NamedTuple
 
 from torchgames.data.table_format import TableFormat, check_size, listed, quoted
 from torchgames.errors import InputError
@@ -21,14 +23,36 @@ _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t ]*\r?\n', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
+    """How the rows of a text file are written.
+
+    Attributes:
+        delimiter: None for JSON Lines.
+        headers: as written; for JSON Lines, the keys of the first period.
+        width: the cells of the first row, which a trailing delimiter makes more than the headers.
+        live: whether the rows arrive over time. The first cannot be taken back then, so others need not end like it.
+    """
+
+    delimiter: str | None
+    headers: list[str]
+    width: int = 0
+    live: bool = False
+
+    def fits(self, row: Sequence[str]) -> bool:
+        count, named = len(self.headers), extent(self.headers)
+        widths = (self.width, count, named) if self.live else (self.width,)
+        return len(row) in widths and (len(row) == count or extent(row) <= named)
+
+
+class Layout(NamedTuple):
     """The top of a delimited file."""
 
-    delimiter: str
-    headers: list[str]  # as written
+    dialect: Dialect
     line: int  # the line on which the header ends, counted from 1
+    first_row: list[str]
 
 
+@lru_cache(maxsize=4096)
 def clean(text: str) -> str:
     """A name without padding, spelled so that names that look equal are equal."""
     return unicodedata.normalize("NFC", text.translate(_LOOKALIKES).strip())
@@ -86,7 +110,7 @@ def detect_layout(head: str, name: str, format: TableFormat) -> Layout:
     if not candidates:
         raise InputError(f"{name} has no header: it is empty, or not a table. The first line must name the columns.")
     layout = max(candidates, key=lambda candidate: candidate[0])[1]
-    check_size(name, columns=len(layout.headers))
+    check_size(name, columns=len(layout.dialect.headers))
     return layout
 
 
@@ -109,7 +133,9 @@ def _try_delimiter(head: str, delimiter: str, columns: Mapping[str, str]) -> tup
     headers = rows[index]
     agreeing = sum(len(row) == len(headers) for row in rows[index:])
     score = (len(headers) > 1 and header_score(headers, columns), len(headers) > 1, agreeing, len(headers))
-    return score, Layout(delimiter, headers, lines[index])
+    first = rows[index + 1] if index + 1 < len(rows) else []
+    width = len(first) if extent(first) <= extent(headers) <= len(first) else len(headers)
+    return score, Layout(Dialect(delimiter, headers, width), lines[index], first)
 
 
 def _key(header: str) -> str:

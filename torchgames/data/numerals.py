@@ -36,12 +36,12 @@ def parse_numbers(cells: pa.Array, decimal: str = ".") -> tuple[np.ndarray, np.n
 
 
 def decimal_mark(cells: pa.Array) -> str | None:
-    """The decimal mark of the first cell that can be read in only one way, such as 0,5 or 1,234,567."""
+    """The decimal mark of most of the first cells that can be read in only one way, such as 0,5 or 1,234,567."""
     for part in (cells[:_GLANCE], cells[_GLANCE:]):
         part = _tidy(part.filter(_has_mark(part)))
         point, comma = (_matches(part, _number_pattern(mark)) for mark in ".,")
         if (telling := np.flatnonzero(point != comma)).size:
-            return "." if point[telling[0]] else ","
+            return "." if (point.sum(), point[telling[0]]) > (comma.sum(), comma[telling[0]]) else ","
     return None
 
 

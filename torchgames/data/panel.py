@@ -1,20 +1,22 @@
-"""A long table, one row per period, firm and market, laid out as [periods, links] tensors."""
+"""A long table, one row per period and action, laid out as [periods, actions] tensors."""
 
 from __future__ import annotations
 
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchgames.data import checks
 from torchgames.data.table import Table
 from torchgames.errors import FitWarning, InputError
 
 Link = tuple[str, str]
+Labels = Mapping[str, Sequence[str]]  # for each column of names, the name that each action has there
 
 ONLY_MARKET = "market"
 MAX_CELLS = 200_000_000
@@ -22,7 +24,11 @@ MAX_CELLS = 200_000_000
 
 def links_in(table: Table) -> list[Link]:
     """The table's (firm, market) pairs, in order of first appearance."""
-    links = _factorise_links(table)[1]
+    table.require("firm")
+    if not len(table):
+        raise InputError(f"{table.name} has no rows")
+    found = table.distinct("firm", *["market"] * ("market" in table))[1]
+    links = [(firm, market[0] if market else ONLY_MARKET) for firm, *market in found]
     for kind, names in zip(("firms", "markets"), zip(*links, strict=True), strict=True):
         spellings: dict[str, str] = {}
         for name in dict.fromkeys(names):
@@ -39,110 +45,119 @@ def columns_like(table: Table, prefix: str) -> list[str]:
     return sorted(column for column in table.columns if column.startswith(prefix + "_"))
 
 
-class Panel:
-    """Places each row of a table in its period and link. Periods are ordered by first appearance.
+def locate(table: Table, labels: Labels, unknown: Callable[[dict[str, str]], str]) -> np.ndarray:
+    """The action that each row names. A column may be left out if it is the same for all actions.
+
+    Args:
+        unknown: what to say of names that are no action's.
+    """
+    columns = [column for column, names in labels.items() if column in table or len(set(names)) > 1] or list(labels)
+    actions = list(zip(*(labels[column] for column in columns), strict=True))
+    if len(positions := dict(zip(actions, range(len(actions)), strict=True))) < len(actions):
+        raise InputError(f"the game's action_labels give two actions the name {max(actions, key=actions.count)}")
+    code, found = table.distinct(*columns)
+    action = np.array([positions.get(names, -1) for names in found], dtype=np.int64)[code]
+    table.refuse(action < 0, lambda row: unknown(dict(zip(columns, found[code[row]], strict=True))))
+    return action
+
+
+def named(labels: Mapping[str, str]) -> str:
+    """Such as "period '7', firm 'Acme'"."""
+    return ", ".join(f"{column} '{name}'" for column, name in labels.items())
+
+
+class Grid:
+    """Places each row of a table in its period, and at its `action`.
 
     Attributes:
         periods: their labels.
-        rows: the (period, link) index of each row, [2, rows].
-        present: whether a link has a row in a period, [periods, links].
+        rows: the (period, action) index of each row, [2, rows].
+        present: whether an action has a row in a period, [periods, actions].
     """
 
-    def __init__(self, table: Table, links: Sequence[Link]) -> None:
-        table.require("period")
-        self.table = table
-        period, labels = pd.factorize(table.text("period"))
-        self.periods: list[str] = list(labels)
-        self.shape = (len(labels), len(links))
-        if len(labels) * len(links) > MAX_CELLS:
-            raise InputError(
-                f"{table.name}: {len(labels):,} periods by {len(links):,} links is more than the limit of "
-                f"{MAX_CELLS:,} cells; learn from it as a stream, or split it by market"
-            )
-        self.rows = torch.from_numpy(np.stack([period, _locate_links(table, links)]))
-        self.present = torch.zeros(self.shape, dtype=torch.bool)
-        self.present[*self.rows] = True
-        if self.present.sum() < len(table):
-            self._refuse_duplicate(links)
+    def __init__(self, table: Table, labels: Labels, action: np.ndarray) -> None:
+        self.table, self.action, (self.period, self.periods) = table, action, table.periods()
+        self.shape = (len(self.periods), len(next(iter(labels.values()))))
+        require_room(table, *self.shape)
+        self.rows = torch.from_numpy(np.stack([self.period, action]))
+        self.present = self.spread(np.ones(len(table), dtype=bool), False)
+        if np.count_nonzero(self.present.numpy()) < len(table):
+            cell = self.period * self.shape[1] + action
+
+            def duplicate(row: int) -> str:
+                names = {"period": self.periods[self.period[row]]} | {key: labels[key][action[row]] for key in labels}
+                first = table.where(int((cell == cell[row]).argmax()))
+                return f"a duplicate row for {named(names)} (the first is at {first})"
+
+            table.refuse(pd.Index(cell).duplicated(), duplicate)
+
+    def spread(self, values: np.ndarray, absent: float) -> Tensor:
+        """A value for each row as [periods, actions], with `absent` where an action has no row."""
+        grid = np.full(self.shape, absent, dtype=values.dtype)
+        grid[self.period, self.action] = values
+        return torch.from_numpy(grid)
 
     def values(self, column: str, *, empty: float = np.nan, absent: float = np.nan) -> Tensor:
-        """A finite column as [periods, links], with `empty` for empty cells and `absent` where a link has no row."""
-        numbers = self.table.numbers(column)
-        self._refuse(np.isinf(numbers), f"'{column}' is infinite")
-        return self._spread(np.where(np.isnan(numbers), empty, numbers), absent)
+        """A finite column as [periods, actions], with `empty` for empty cells."""
+        numbers = checks.finite(self.table, column)
+        return self.spread(np.where(np.isnan(numbers), empty, numbers), absent)
+
+    def shared(self, numbers: np.ndarray, group: np.ndarray, reason: str) -> Tensor:
+        """Numbers that groups of actions share, as [periods, groups]; NaN where no row of a group has one.
+
+        Args:
+            group: each action's group.
+            reason: what to say of a row that differs from the first of its group.
+        """
+        grid, filled = np.full((self.shape[0], group.max() + 1), np.nan), ~np.isnan(numbers)
+        cell = self.period * grid.shape[1] + group[self.action]
+        cells, first = np.unique(cell[filled], return_index=True)
+        grid.flat[cells] = numbers[filled][first]
+        self.table.refuse(filled & (grid.flat[cell] != numbers), reason)
+        return torch.from_numpy(grid)
+
+
+class Panel(Grid):
+    """The grid of firms in markets, whose actions are their links."""
+
+    def __init__(self, table: Table, links: Sequence[Link]) -> None:
+        table.require("period", "firm")
+        firms, markets = zip(*links, strict=True)
+
+        def unknown(names: dict[str, str]) -> str:
+            firm, market = names["firm"], names.get("market")
+            reason = f"firm '{firm}' is unknown in market '{market}'"
+            if firm not in firms or market not in markets:
+                reason = f"unknown market '{market}'" if firm in firms else f"unknown firm '{firm}'"
+            return f"{reason}; the model has learned nothing about it"
+
+        labels = {"firm": firms, "market": markets}
+        super().__init__(table, labels, locate(table, labels, unknown))
 
     def limits(self, column: str) -> Tensor:
         """An optional column of upper bounds as [periods, links]: infinite where it gives none."""
-        numbers = self.table.numbers(column) if column in self.table else np.full(len(self.table), np.nan)
-        self._refuse(numbers < 0, f"'{column}' is negative")
-        return self._spread(np.where(np.isnan(numbers), np.inf, numbers), np.inf)
+        numbers = checks.limit(self.table, column) if column in self.table else np.full(len(self.table), np.nan)
+        return self.spread(np.where(np.isnan(numbers), np.inf, numbers), np.inf)
 
     def shared_limits(self, column: str, group: Tensor) -> Tensor:
         """Upper bounds that a group of links shares, as [periods, groups]. `group` holds each link's group."""
-        limits = self.limits(column)
-        shared = limits.new_full((len(limits), int(group.max()) + 1), torch.inf)
-        shared.scatter_reduce_(1, group.expand_as(limits), limits, "amin")
-        differs = limits.isfinite() & (limits != shared[:, group])
-        self._refuse(differs[*self.rows].numpy(), f"'{column}' differs from another row of that period that shares it")
-        return shared
+        numbers = checks.limit(self.table, column)
+        finite = np.where(np.isinf(numbers), np.nan, numbers)
+        reason = f"'{column}' differs from another row of that period that shares it"
+        return self.shared(finite, group.numpy(), reason).nan_to_num(torch.inf)
 
     def shifters(self, columns: Sequence[str]) -> Tensor:
         """Columns without gaps as [periods, links, columns], zero where a link has no row."""
         self.table.require(*columns)
-        shifters = torch.zeros(*self.shape, len(columns), dtype=torch.float64)
+        shifters = np.zeros((*self.shape, len(columns)))
         for position, column in enumerate(columns):
-            values = self.values(column, absent=0.0)
-            self._refuse(values[*self.rows].isnan().numpy(), f"'{column}' is empty; fill it in, or drop the period")
-            shifters[..., position] = values
-        return shifters
+            shifters[self.period, self.action, position] = checks.complete(self.table, column)
+        return torch.from_numpy(shifters)
 
-    def _spread(self, numbers: np.ndarray, absent: float) -> Tensor:
-        grid = torch.full(self.shape, absent, dtype=torch.float64)
-        grid[*self.rows] = torch.from_numpy(numbers)
-        return grid
 
-    def _refuse(self, bad: np.ndarray, reason: str) -> None:
-        if bad.any():
-            raise InputError(f"{self.table.where(int(bad.argmax()))}: {reason}")
-
-    def _refuse_duplicate(self, links: Sequence[Link]) -> None:
-        period, link = self.rows.numpy()
-        cell = period * len(links) + link
-        row = int(pd.Index(cell).duplicated().argmax())
-        firm, market = links[link[row]]
+def require_room(table: Table, periods: int, width: int) -> None:
+    if periods * width > MAX_CELLS:
         raise InputError(
-            f"{self.table.where(row)}: a duplicate row for period '{self.periods[period[row]]}', firm '{firm}' and "
-            f"market '{market}' (the first is at {self.table.where(int((cell == cell[row]).argmax()))})"
+            f"{table.name}: {periods:,} periods of {width:,} values each is more than the limit of {MAX_CELLS:,} "
+            "cells; learn from it as a stream, or split it"
         )
-
-
-def _factorise_links(table: Table) -> tuple[np.ndarray, list[Link]]:
-    table.require("firm")
-    if not len(table):
-        raise InputError(f"{table.name} has no rows")
-    firm, firms = pd.factorize(table.text("firm"))
-    market, markets = pd.factorize(table.text("market")) if "market" in table else (0 * firm, [ONLY_MARKET])
-    link, pairs = pd.factorize(firm * len(markets) + market)
-    return link, [(firms[pair // len(markets)], markets[pair % len(markets)]) for pair in pairs]
-
-
-def _locate_links(table: Table, known: Sequence[Link]) -> np.ndarray:
-    link, found = _factorise_links(table)
-    markets = {market for _, market in known}
-    if "market" not in table:
-        if len(markets) > 1:
-            table.require("market")
-        found = [(firm, known[0][1]) for firm, _ in found]
-    positions = {pair: position for position, pair in enumerate(known)}
-    located = np.array([positions.get(pair, -1) for pair in found])[link]
-    if (located < 0).any():
-        row = int(located.argmin())
-        firm, market = found[link[row]]
-        if all(firm != name for name, _ in known):
-            reason = f"unknown firm '{firm}'"
-        else:
-            reason = (
-                f"firm '{firm}' is unknown in market '{market}'" if market in markets else f"unknown market '{market}'"
-            )
-        raise InputError(f"{table.where(row)}: {reason}; the model has learned nothing about it")
-    return located

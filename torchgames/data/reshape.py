@@ -16,14 +16,12 @@ def drop_empty(cells: Cells) -> Cells:
     pairs = zip(cells.headers, cells.columns, strict=True)
     kept = [(header, column) for header, column in pairs if clean(header) or not column.empty().all()]
     headers, columns = [header for header, _ in kept], [column for _, column in kept]
-    empty = np.ones(len(cells.positions), dtype=bool)
-    for column in columns:
+    cells, empty = replace(cells, headers=headers, columns=columns), np.ones(len(cells.positions), dtype=bool)
+    for column in sorted(columns, key=lambda column: column.floats.null_count):  # a full one settles it at once
         empty &= column.empty()
         if not empty.any():
-            return replace(cells, headers=headers, columns=columns)
-    rows = np.flatnonzero(~empty)
-    columns = [column.take(rows) for column in columns]
-    return replace(cells, headers=headers, columns=columns, positions=cells.positions[rows])
+            return cells
+    return cells.take(np.flatnonzero(~empty))
 
 
 def melt(cells: Cells, format: TableFormat, action: str) -> tuple[Cells, list[str]]:

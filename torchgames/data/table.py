@@ -2,18 +2,21 @@
 
 import copy
 import warnings
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchgames.data.cells import Cells, Column
 from torchgames.data.header import NAME_COLUMNS, clean, is_usual, normalise_headers
 from torchgames.data.numerals import ambiguous, decimal_mark, looks_grouped, parse_numbers
 from torchgames.data.reshape import drop_empty, melt
-from torchgames.data.sources import read_file, read_frame
+from torchgames.data.sources import read_file, read_frame, read_records
 from torchgames.data.table_format import TableFormat, listed, quoted
 from torchgames.data.writing import write_table
 from torchgames.errors import FitWarning, InputError
@@ -28,7 +31,7 @@ _CODE = r"^\s*(\+[^.,]*|0\d.*|-?\d{16,}\s*|(19|20)\d\d\.10\s*)$"
 class Table:
     """Columns under our names. Cells are judged only when asked for, so an unused column may hold anything."""
 
-    def __init__(self, cells: Cells, columns: list[str], decimal: str | None) -> None:
+    def __init__(self, cells: Cells, columns: list[str], decimal: str | None = None) -> None:
         self.name = cells.name
         self.columns = columns
         self._cells = cells  # stays whole under `take`, as any row may be the one that shows the decimal mark
@@ -36,8 +39,26 @@ class Table:
         self._headers = dict(zip(columns, map(clean, cells.headers), strict=True))
         self._decimal = decimal
         self._rows: np.ndarray | None = None
+        self._names: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # readers ask for the same names again and again
+        self.marks: Mapping[str, str] = {}  # the decimal marks that a stream's earlier rows have settled, by column
         self.used: set[str] = set()  # the columns that have been read
         self.usual_decimal: str | None = None  # for a column that nothing in this table settles
+
+    @classmethod
+    def of(cls, cells: Cells, format: TableFormat, action: str) -> Self:
+        """The cells under our names, with a row per firm if they are wide."""
+        if format.wide:
+            cells, columns = melt(cells, format, action)
+        else:
+            columns = normalise_headers(cells.headers, format.columns, cells.where_header())
+        for name, header in format.columns.items():
+            # A mistyped header must not pass for an absent optional column. Outcomes are absent when predicting.
+            if clean(name).lower() not in (*columns, action, "price"):
+                raise InputError(
+                    f"{cells.name} has no column {quoted(header)}, which --columns names for {name}; "
+                    f"it has {listed(cells.headers)}. Correct --columns."
+                )
+        return cls(cells, columns, format.decimal)
 
     def __repr__(self) -> str:
         return f"<{self.name}: {len(self):,} rows of {listed(self.columns)}>"
@@ -51,6 +72,12 @@ class Table:
     def where(self, row: int) -> str:
         """The place of a row for a message, such as "sales.csv, line 17"."""
         return self._cells.where(row if self._rows is None else self._rows[row])
+
+    def refuse(self, bad: np.ndarray, reason: str | Callable[[int], str]) -> None:
+        """Raise at the first row of this mask, if any. Every check of rows ends here, so a stream can do otherwise."""
+        if bad.any():
+            row = int(bad.argmax())
+            raise InputError(f"{self.where(row)}: {reason if isinstance(reason, str) else reason(row)}")
 
     def require(self, *columns: str) -> None:
         """Raise unless the table has all these columns."""
@@ -69,28 +96,58 @@ class Table:
 
     def text(self, column: str) -> np.ndarray:
         """The column as an object array of names, none of them empty."""
-        names, codes = self._distinct(column)
-        if (empty := (names == "")[codes]).any():
-            raise InputError(f"{self.where(int(empty.argmax()))}: {column} is empty. Fill it in, or remove the row.")
+        names, codes = self.encoded(column)
         return names[codes]
+
+    def encoded(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """`text`, as distinct names and the position among them of each row's."""
+        names, codes = self._spelled(column)
+        self.refuse((names == "")[codes], f"{column} is empty. Fill it in, or remove the row.")
+        return names, codes
+
+    def distinct(self, *columns: str) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+        """Each row's number among the distinct names in these columns, and those names, by first appearance."""
+        self.require(*columns)
+        encoded = list(map(self.encoded, columns))
+        if len(columns) == 1 and self._rows is None:
+            return encoded[0][1].astype(np.int64), list(zip(encoded[0][0]))
+        number = np.zeros(len(self), dtype=np.int64)
+        for names, codes in encoded:
+            numbered = pa.array(number * len(names) + codes).dictionary_encode()
+            number = numbered.indices.to_numpy().astype(np.int64)
+        example = np.zeros(len(numbered.dictionary), dtype=np.int64)
+        example[number] = np.arange(len(self))
+        return number, list(zip(*(names[codes[example]] for names, codes in encoded), strict=True))
+
+    def periods(self) -> tuple[np.ndarray, list[str]]:
+        """Each row's period, and their labels in order of first appearance."""
+        period, labels = self.distinct("period")
+        return period, [label for (label,) in labels]
 
     def numbers(self, column: str) -> np.ndarray:
         """The column as float64, NaN where a number is missing."""
-        cells = self._column(column)
+        cells = self.cells(column)
         stored = cells.floats.to_numpy(zero_copy_only=False, writable=True)
         if cells.text.null_count == len(self):
             return stored
-        decimal = self._decimal or decimal_mark(self._by_name[column].text) or self._settle_decimal(column)
+        decimal = self.decimal_mark(column) or "."
         values, bad = parse_numbers(cells.text, decimal)
-        if bad.any():
-            row = int(bad.argmax())
+        suits_other = bad & ~parse_numbers(cells.text, "," if decimal == "." else ".")[1] if bad.any() else bad
+
+        def reason(row: int) -> str:
             cure = "Write a plain number, or leave the cell empty"
-            if not parse_numbers(cells.text[row : row + 1], "," if decimal == "." else ".")[1][0]:
+            if suits_other[row]:
                 source = "--decimal gives" if self._decimal else "other numbers have"
                 cure = f"Its decimal mark is not the {decimal!r} that {source}: use one mark throughout"
-            value = quoted(cells.text[row].as_py())
-            raise InputError(f"{self.where(row)}: {column} is {value}, which is not a number. {cure}.")
+            return f"{column} is {quoted(cells.text[row].as_py())}, which is not a number. {cure}."
+
+        self.refuse(bad, reason)
         return np.where(np.isnan(stored), values, stored)
+
+    def decimal_mark(self, column: str) -> str | None:
+        """None if no cell of the column shows one, or needs one."""
+        known = self._decimal or self.marks.get(column)
+        return known or decimal_mark(self._by_name[column].text) or self._settle_decimal(column)
 
     def take(self, rows: np.ndarray) -> "Table":
         """The rows at these indices, or under this mask. Each still knows its line."""
@@ -105,27 +162,44 @@ class Table:
         table.columns, table._by_name = kept, {column: self._by_name[column] for column in kept}
         return table
 
+    def with_constant(self, column: str, value: object) -> "Table":
+        """The same table, with one more column."""
+        table, cells = copy.copy(self), Column.from_objects([value] * len(self._cells.positions))
+        table.columns, table._by_name = [*self.columns, column], self._by_name | {column: cells}
+        table._headers, table._names = self._headers | {column: column}, dict(self._names)
+        return table
+
     def frame(self) -> pd.DataFrame:
         """The rows in order, under the user's own headers: columns of numbers as numbers, all others as text."""
         table = copy.copy(self)
         table.used = set()  # copying a column out is no use of it
         return pd.DataFrame({self._headers[column] or column: table._series(column) for column in self.columns})
 
-    def _column(self, column: str) -> Column:
+    def cells(self, column: str) -> Column:
+        """The column as the file has it."""
         self.require(column)
         self.used.add(column)
         return self._by_name[column] if self._rows is None else self._by_name[column].take(self._rows)
 
-    def _distinct(self, column: str) -> tuple[np.ndarray, np.ndarray]:
-        """Each distinct cell as clean text, and which of them each row holds."""
-        encoded = self._column(column).as_text().dictionary_encode()
-        return np.array(list(map(clean, encoded.dictionary.to_pylist())), dtype=object), encoded.indices.to_numpy()
+    def _spelled(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct cells as clean text, and which of them each row holds."""
+        self.require(column)
+        self.used.add(column)
+        if column not in self._names:
+            cells, numbers = self._by_name[column].as_text().dictionary_encode(), dict[str, int]()
+            merged = [numbers.setdefault(clean(cell), len(numbers)) for cell in cells.dictionary.to_pylist()]
+            codes = np.array(merged, dtype=np.int32)[cells.indices.to_numpy()]
+            self._names[column] = np.array(list(numbers), dtype=object), codes
+        names, codes = self._names[column]
+        return names, codes if self._rows is None else codes[self._rows]
 
-    def _settle_decimal(self, column: str) -> str:
+    def _settle_decimal(self, column: str) -> str | None:
         """The decimal mark of a column that does not show its own, from the rest of the table."""
-        text = self._column(column).text
+        text = self.cells(column).text
         if not (doubtful := ambiguous(text)).any():
-            return "."
+            return None
+        if len(earlier := set(self.marks.values())) == 1:
+            return earlier.pop()
         # A column that we do not use may hold months or codes, so it can only confirm what the delimiter suggests.
         suggested = {";": ",", ",": "."}.get(self._cells.delimiter or "")
         marks = {
@@ -156,7 +230,7 @@ class Table:
         )
 
     def _series(self, column: str) -> pd.Series:
-        cells = self._column(column)
+        cells = self.cells(column)
         if column not in NAME_COLUMNS and (is_usual(column) or not _holds_codes(cells)):
             try:
                 values = pd.Series(self.numbers(column))
@@ -166,37 +240,31 @@ class Table:
                 if values.notna().any() or cells.empty().all():  # a column of "NA" or "none" alone may be names
                     whole = ((values % 1 == 0) & (values.abs() < 2**53) | values.isna()).all()
                     return values.astype("Int64") if whole and cells.floats.null_count == len(self) else values
-        names, codes = self._distinct(column)
+        names, codes = self._spelled(column)
         return pd.Series(names[codes], dtype="str")
 
 
-Source = str | PathLike[str] | pd.DataFrame | Table
+Source = str | PathLike[str] | pd.DataFrame | Sequence[Mapping[str, Any]] | Table
 
 
 def read_table(source: Source, format: TableFormat = _DETECT, *, action: str = "quantity") -> Table:
-    """Read a CSV, TSV, JSON Lines, Parquet or xlsx file, or a DataFrame. A wide one melts into `firm` and `action`."""
+    """Read a file, a DataFrame or a list of dicts. A wide table melts into `firm` and `action`."""
     if isinstance(source, Table):
         return source
-    if not isinstance(source, str | PathLike | pd.DataFrame):
-        raise InputError(
-            f"expected a path or a DataFrame, not a {type(source).__name__}; tensors go in tg.Observations(*batch)"
-        )
-    cells = read_frame(source) if isinstance(source, pd.DataFrame) else read_file(Path(source).expanduser(), format)
-    cells = drop_empty(cells)
-    if not len(cells.positions):
-        raise InputError(f"{cells.name} has no rows of data. It needs a header and at least one row below it.")
-    if format.wide:
-        cells, columns = melt(cells, format, action)
+    if isinstance(source, pd.DataFrame):
+        cells = read_frame(source)
+    elif isinstance(source, str | PathLike):
+        cells = read_file(Path(source).expanduser(), format)
+    elif isinstance(source, Sequence) and all(isinstance(row, Mapping) for row in source):
+        cells = read_records(cast(Sequence[Mapping[str, Any]], source))
     else:
-        columns = normalise_headers(cells.headers, format.columns, cells.where_header())
-    for name, header in format.columns.items():
-        # A mistyped header must not pass for an absent optional column. Outcomes, though, are absent when predicting.
-        if clean(name).lower() not in (*columns, action, "price"):
-            raise InputError(
-                f"{cells.name} has no column {quoted(header)}, which --columns names for {name}; "
-                f"it has {listed(cells.headers)}. Correct --columns."
-            )
-    return Table(cells, columns, format.decimal)
+        raise InputError(
+            f"expected a path, a DataFrame or a list of dicts, not a {type(source).__name__}; "
+            "tensors go in tg.Observations(*batch)"
+        )
+    if not len((cells := drop_empty(cells)).positions):
+        raise InputError(f"{cells.name} has no rows of data. It needs a header and at least one row below it.")
+    return Table.of(cells, format, action)
 
 
 def _holds_codes(cells: Column) -> bool:

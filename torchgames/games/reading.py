@@ -5,21 +5,19 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import Literal, Protocol, get_args
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
+from torchgames.data import checks
 from torchgames.data.batch import Context, Observations
 from torchgames.data.header import clean
-from torchgames.data.panel import MAX_CELLS
+from torchgames.data.panel import Grid, locate, named
 from torchgames.data.table import Table
 from torchgames.errors import FitWarning, InputError, SolverError
-
-if TYPE_CHECKING:
-    from torchgames.games.base import Game
+from torchgames.solvers.feasible import FeasibleSet
 
 Per = Literal["period", "player", "action"]
 
@@ -43,106 +41,60 @@ class Given:
             raise InputError(f"a context entry is given per {' or '.join(get_args(Per))}, not per '{self.per}'")
 
 
-def read(game: Game, table: Table) -> Observations:
+class Tabular(Protocol):
+    """What reading needs to know of a game."""
+
+    action_name: str
+    action_labels: dict[str, Sequence[str]]
+    given: Mapping[str, Per | Given]
+    players: list[str]
+    owner: Tensor
+
+    def feasible_set(self, context: Context) -> FeasibleSet: ...
+
+
+def read(game: Tabular, table: Table) -> Observations:
     """An action without a row is unobserved. Observed play is moved into the feasible set."""
-    grid = _Grid(game, table)
-    context = {name: grid.entry(name, Given(how) if isinstance(how, str) else how) for name, how in game.given.items()}
-    action = torch.full((len(grid.periods), len(game.owner)), torch.nan, dtype=torch.float64)
+    table.require("period")
+    labels = {column.lower(): [clean(str(name)) for name in names] for column, names in game.action_labels.items()}
+    if "player" in labels and "player" not in table and "firm" in table and "firm" not in labels:
+        labels["firm"] = labels.pop("player")  # as a wide table has it
+    unknown = "the game has no action for {}; correct or remove the row"
+    grid = Grid(table, labels, locate(table, labels, lambda names: unknown.format(named(names))))
+    context = {name: _entry(game, grid, name, how) for name, how in entries(game.given).items()}
+    action = torch.full(grid.shape, torch.nan, dtype=torch.float64)
     if (column := game.action_name.lower()) in table:
-        action = grid.values(column, "action")
-        grid.refuse(np.isinf(table.numbers(column)), f"'{column}' is infinite")
-        action = _made_feasible(game, action, context, table.name)
-    rows = torch.from_numpy(np.stack([grid.period, grid.action]))
-    return Observations(context, action, periods=grid.periods, rows=rows)
+        action = _made_feasible(game, grid.values(column), context, table.name)
+    return Observations(context, action, periods=grid.periods, rows=grid.rows)
 
 
-class _Grid:
-    """Places each row of a table in its period and action. Periods are ordered by first appearance."""
-
-    def __init__(self, game: Game, table: Table) -> None:
-        table.require("period")
-        self.game, self.table = game, table
-        self.period, periods = pd.factorize(table.text("period"))
-        self.periods: list[str] = list(periods)
-        if len(periods) * len(game.owner) > MAX_CELLS:
-            raise InputError(f"{table.name}: its periods times the game's actions exceed {MAX_CELLS:,}; split it")
-        self.action = _locate(table, game.action_labels)
-        cell = self.period * len(game.owner) + self.action
-        if (repeated := pd.Index(cell).duplicated()).any():
-            row = int(repeated.argmax())
-            raise InputError(
-                f"{table.where(row)}: a duplicate row for {self._name(self.period[row], self.action[row], 'action')} "
-                f"(the first is at {table.where(int((cell == cell[row]).argmax()))})"
-            )
-
-    def entry(self, name: str, given: Given) -> Tensor:
-        columns = [name] if given.columns is None else given.columns
-        stacked = torch.zeros(len(self.periods), self._groups(given.per)[1], len(columns), dtype=torch.float64)
-        for position, column in enumerate(column.lower() for column in columns):
-            if given.default is None or column in self.table:
-                values = self.values(column, given.per)
-                allowed = self.table.numbers(column) == given.default
-                self.refuse(np.isinf(self.table.numbers(column)) & ~allowed, f"'{column}' is infinite")
-            else:
-                values = stacked[..., position] + torch.nan
-            if given.default is None and values.isnan().any():
-                period, group = values.isnan().nonzero()[0].tolist()
-                place = self._name(period, group, given.per)
-                raise InputError(f"{self.table.name} has no '{column}' for {place}; fill it in, or drop the period")
-            stacked[..., position] = values.masked_fill(values.isnan(), given.default or 0.0)
-        stacked = stacked[:, 0] if given.per == "period" else stacked
-        return stacked[..., 0] if given.columns is None else stacked
-
-    def values(self, column: str, per: Per) -> Tensor:
-        """A column as [periods, groups], NaN where no row of a group has a value."""
-        numbers, (group, count) = self.table.numbers(column), self._groups(per)
-        grid, filled = np.full((len(self.periods), count), np.nan), ~np.isnan(numbers)
-        cells, first = np.unique((self.period * count + group)[filled], return_index=True)
-        grid.flat[cells] = numbers[filled][first]
-        sharers = "period" if per == "period" else f"period and {per}"
-        self.refuse(filled & (grid[self.period, group] != numbers), f"'{column}' differs within one {sharers}")
-        return torch.from_numpy(grid)
-
-    def refuse(self, bad: np.ndarray, reason: str) -> None:
-        if bad.any():
-            raise InputError(f"{self.table.where(int(bad.argmax()))}: {reason}")
-
-    def _groups(self, per: Per) -> tuple[np.ndarray, int]:
-        """Each row's group, and the number of groups."""
-        if per == "player":
-            return self.game.owner.cpu().numpy()[self.action], len(self.game.players)
-        return (self.action, len(self.game.owner)) if per == "action" else (0 * self.action, 1)
-
-    def _name(self, period: int, group: int, per: Per) -> str:
-        labels = (
-            self.game.action_labels if per == "action" else {"player": self.game.players} if per == "player" else {}
-        )
-        named = {"period": self.periods[period]} | {column: names[group] for column, names in labels.items()}
-        return ", ".join(f"{column} '{name}'" for column, name in named.items())
+def entries(given: Mapping[str, Per | Given]) -> dict[str, Given]:
+    return {name: Given(how) if isinstance(how, str) else how for name, how in given.items()}
 
 
-def _locate(table: Table, labels: Mapping[str, Sequence[str]]) -> np.ndarray:
-    """The action that each row names. A label that is the same for all actions may be left out."""
-    known = {column.lower(): [clean(str(name)) for name in names] for column, names in labels.items()}
-    if "player" in known and "player" not in table and "firm" in table and "firm" not in known:
-        known["firm"] = known.pop("player")  # as a wide table has it
-    known = {column: names for column, names in known.items() if column in table or len(set(names)) > 1} or known
-    table.require(*known)
-    actions = pd.MultiIndex.from_arrays(list(known.values()))
-    if not actions.is_unique:
-        raise InputError(f"the game's action_labels give two actions the name {actions[actions.duplicated()][0]}")
-    found = [table.text(column) for column in known]
-    action = actions.get_indexer(pd.MultiIndex.from_arrays(found))
-    if (action < 0).any():
-        row = int(action.argmin())
-        named = ", ".join(f"{column} '{names[row]}'" for column, names in zip(known, found, strict=True))
-        raise InputError(f"{table.where(row)}: the game has no action for {named}; correct or remove the row")
-    return action
+def _entry(game: Tabular, grid: Grid, name: str, given: Given) -> Tensor:
+    table, actions, columns = grid.table, np.arange(grid.shape[1]), [name] if given.columns is None else given.columns
+    group = {"period": 0 * actions, "player": game.owner.cpu().numpy(), "action": actions}[given.per]
+    labels = game.action_labels if given.per == "action" else {"player": game.players} if given.per == "player" else {}
+    count = len(game.players) if given.per == "player" else group.max() + 1
+    stacked = torch.full((grid.shape[0], count, len(columns)), torch.nan, dtype=torch.float64)
+    for position, column in enumerate(column.lower() for column in columns):
+        if given.default is None or column in table:
+            differs = f"'{column}' differs within one period" + f" and {given.per}" * (given.per != "period")
+            numbers = checks.finite(table, column, given.default)
+            stacked[:, : group.max() + 1, position] = grid.shared(numbers, group, differs)
+        if given.default is None and (gaps := stacked[..., position].isnan()).any():
+            period, member = gaps.nonzero()[0].tolist()
+            place = named({"period": grid.periods[period]} | {key: names[member] for key, names in labels.items()})
+            raise InputError(f"{table.name} has no '{column}' for {place}; fill it in, or drop the period")
+    stacked = stacked.masked_fill(stacked.isnan(), given.default or 0.0)
+    stacked = stacked[:, 0] if given.per == "period" else stacked
+    return stacked[..., 0] if given.columns is None else stacked
 
 
-def _made_feasible(game: Game, action: Tensor, context: Context, source: str) -> Tensor:
+def _made_feasible(game: Tabular, action: Tensor, context: Context, source: str) -> Tensor:
     """Where some of a period is unobserved, only the bounds can be applied to the rest."""
-    device = game.centre.device
+    device = game.owner.device
     try:
         feasible = game.feasible_set({name: values.to(device) for name, values in context.items()})
         boxed = action.to(device).clamp(feasible.lower, feasible.upper)

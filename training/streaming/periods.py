@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -12,11 +12,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchgames.data.cells import TEXT
 from torchgames.data.table_format import quoted
 from torchgames.errors import InputError
 from training.streaming.parsing import Reject
-from training.streaming.screening import LINE, rejected
+from training.streaming.screening import rejected
 
 LABELS_KEPT = 20_000
 IN_ORDER = 20  # periods whose labels must count up before that is relied on
@@ -76,15 +75,6 @@ class Periods:
             self._close([labels[number] for number in numbers[:-1]])
         return rows[: starts[-1]], rejects
 
-    def pack(self) -> dict[str, Any]:
-        rows = None if self.open is None else self.open.to_pydict()
-        return vars(self) | {"open": rows, "closed": "\0".join(self.closed)}  # one string loads far faster
-
-    @classmethod
-    def unpack(cls, packed: Mapping[str, Any]) -> Periods:
-        rows = packed["open"] and pa.table({name: _array(name, values) for name, values in packed["open"].items()})
-        return cls(**{**packed, "open": rows, "closed": dict.fromkeys(filter(None, packed["closed"].split("\0")))})
-
     def _are_past(self, labels: list[str]) -> list[bool]:
         past = [label in self.closed for label in labels]
         if not self.counting:
@@ -133,8 +123,3 @@ def _rank(label: str) -> tuple[Any, ...]:
     if not _COUNTING.fullmatch(label):
         return ()
     return tuple(int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", label)))
-
-
-def _array(name: str, values: list[Any]) -> pa.Array:
-    array = pa.array(values, pa.int64() if name == LINE else None)
-    return array.cast(TEXT) if array.type == pa.string() else array

@@ -17,9 +17,9 @@ import pyarrow.compute as pc
 
 import torchgames as tg
 from torchgames.data.cells import Cells, Column
+from torchgames.data.table import Table
 from torchgames.data.table_format import quoted
 from torchgames.estimators.online.learner import links
-from torchgames.estimators.online.rows import RememberingTable
 from training.monitor import losses
 from training.streaming.parsing import Piece, Reject
 from training.streaming.periods import LATE, Periods
@@ -34,7 +34,7 @@ class _MissingColumn(tg.InputError):
     """No row is to blame."""
 
 
-class _Rows(RememberingTable):
+class _Rows(Table):
     """A table that remembers which row a game's reader first points at, which is the one that it refuses."""
 
     def __init__(self, rows: pa.Table, name: str) -> None:

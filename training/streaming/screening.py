@@ -1,25 +1,27 @@
-"""Judges each row on its own: names must be there, and numbers must be numbers."""
+"""Puts each row to the checks of a batch, before its period is known to be complete, and sets the bad ones aside."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 import torchgames as tg
+from torchgames.data import checks
 from torchgames.data.cells import TEXT, Cells, Column
-from torchgames.data.header import clean, is_usual, normalise_headers
-from torchgames.data.numerals import ambiguous, decimal_mark, parse_numbers
-from torchgames.data.reshape import melt
+from torchgames.data.header import clean, is_usual
+from torchgames.data.numerals import decimal_mark
 from torchgames.data.table import Table
-from torchgames.data.table_format import listed, quoted
+from torchgames.games.reading import entries
 from training.streaming.parsing import Piece, Reject
 
-LARGEST = 1e100
 LINE, ROW = "Line", "Row"  # where a row came from, beside its columns, whose names are all in lower case
+Check = Callable[[Table, str], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -28,39 +30,50 @@ class Schema:
 
     Attributes:
         names: the columns that together tell one row from another.
-        numbers: its columns of numbers; a game of firms in markets has the usual ones too.
-        needed: the optional columns that this game has come to depend on.
+        numbers: the check of each of its own columns of numbers; a game of firms in markets has the `usual` ones too.
+        needed: the columns that it cannot do without.
     """
 
     action: str
     names: list[str]
-    numbers: list[str]
+    numbers: Mapping[str, Check]
     usual: bool
     needed: list[str]
 
     @classmethod
     def of(cls, game: tg.Game | type[tg.Game]) -> Schema:
         labels = ["firm", "market"] if isinstance(game, type) else [label.lower() for label in game.action_labels]
-        given = [getattr(how, "columns", None) or [name] for name, how in game.given.items()]
-        numbers = [game.action_name.lower(), *(column.lower() for columns in given for column in columns)]
+        action, usual = game.action_name.lower(), labels == ["firm", "market"] and not game.given
+        numbers = {
+            column.lower(): partial(checks.finite, allowed=given.default)
+            for name, given in entries(game.given).items()
+            for column in given.columns or [name]
+        }
         names = ["period", *labels, *["firm"] * ("player" in labels and "firm" not in labels)]
-        needed = [*getattr(game, "signals", ()), *getattr(game, "cost_shifters", ())]
+        needed = ["firm", *getattr(game, "signals", ()), *getattr(game, "cost_shifters", ())]
         needed += ["market"] * (len(getattr(game, "markets", ())) > 1)
-        usual = labels == ["firm", "market"] and not game.given
-        return cls(numbers[0], names, numbers, usual, needed * usual)
+        return cls(action, names, {**numbers, action: checks.finite}, usual, ["period", *needed * usual, action])
 
-    def is_number(self, column: str) -> bool:
-        return (
-            column in self.numbers
-            or self.is_limit(column)
-            or (self.usual and is_usual(column) and column not in self.names)
-        )
+    def check_of(self, column: str) -> Check | None:
+        """None unless the column holds numbers."""
+        if column in self.numbers or column in self.names or not self.usual:
+            return self.numbers.get(column)
+        if column in ("capacity", "firm_capacity", "market_capacity", "price_cap"):
+            return checks.limit
+        if column == "signal" or column.startswith(("signal_", "cost_")):
+            return checks.complete
+        return checks.finite if is_usual(column) else None
 
-    def is_limit(self, column: str) -> bool:
-        return self.usual and column in ("capacity", "firm_capacity", "market_capacity", "price_cap")
 
-    def is_shifter(self, column: str) -> bool:
-        return self.usual and (column == "signal" or column.startswith(("signal_", "cost_")))
+class _Sieve(Table):
+    """Notes the first fault of every row, where another table raises at the first of all."""
+
+    faults: dict[int, str]
+
+    def refuse(self, bad: np.ndarray, reason: str | Callable[[int], str]) -> None:
+        for row in np.flatnonzero(bad).tolist():
+            # Without the quotes around a column's name: a spreadsheet would hide the first.
+            self.faults.setdefault(row, re.sub("^'(.*?)'", r"\1", reason if isinstance(reason, str) else reason(row)))
 
 
 @dataclass
@@ -73,90 +86,35 @@ class Screen:
 
     def rows(self, piece: Piece) -> tuple[pa.Table, list[Reject], list[str]]:
         """The sound rows, with clean names and with numbers as floats; the others; and the columns left out."""
-        cells, columns, declared, text = self._long_form(piece)
-        whole, faults, found = Table(cells, columns, None), dict[int, str](), {}
-        for name, column in zip(columns, cells.columns, strict=True):
+        table = _Sieve.of(_with_declared(piece), self.format, self.schema.action)
+        table.faults, table.marks = {}, self.marks
+        later = [] if self.format.wide else table.columns[len(piece.declared) :]  # keys that JSON Lines began without
+        table.without(*later).require(*self.schema.needed)
+        for name in list(self.marks) if piece.opens else ():  # a new input may write its numbers in another way
+            if name in table and decimal_mark(table.cells(name).text):
+                del self.marks[name]
+        found = {}
+        for name in table.columns:
+            check = self.schema.check_of(name)
             if name.startswith("feature_") and name not in self.schema.numbers:
                 continue
-            if self.schema.is_number(name) and (name in declared or not self.schema.is_shifter(name)):
-                found[name] = self._numbers(name, column, self._mark(name, column, whole), faults)
-            elif name in declared:
-                found[name] = _names(name, column, faults) if name in self.schema.names else column.as_text()
-        table = pa.table({**found, LINE: cells.positions, ROW: text})
-        if faults:
-            blank = np.logical_and.reduce([column.empty() for column in cells.columns])
-            sound = np.ones(len(table), dtype=bool)
-            sound[list(faults)] = False
-            table, faults = table.filter(sound), {row: reason for row, reason in faults.items() if not blank[row]}
-        rejects = [Reject(int(cells.positions[row]), reason, text[row].as_py()) for row, reason in faults.items()]
-        return table, [*piece.rejects, *rejects], [name for name in columns if name not in found]
-
-    def _long_form(self, piece: Piece) -> tuple[Cells, list[str], list[str], pa.Array]:
-        """The cells with a row per action, our names for their columns and for the declared ones, and their text."""
-        cells, format, text = _with_declared(piece), self.format, piece.text
-        if format.wide:
-            count, (cells, columns) = len(cells.positions), melt(cells, format, self.schema.action)
-            declared, text = columns, text.take(np.arange(count).repeat(len(cells.positions) // max(count, 1)))
-        else:
-            columns = normalise_headers(cells.headers, format.columns, cells.name)
-            declared = columns[: len(piece.declared)]
-        for name, header in format.columns.items():
-            if clean(name).lower() not in (*declared, "price"):
-                raise tg.InputError(
-                    f"{cells.name} has no column {quoted(header)}, which --columns names for {name}; "
-                    f"it has {listed(cells.headers)}. Correct --columns."
-                )
-        top = Table(replace(cells, headers=declared, columns=cells.columns[: len(declared)]), declared, None)
-        top.require("period", *["firm"] * self.schema.usual, self.schema.action, *self.schema.needed)
-        if piece.opens:  # a new input may write its numbers in another way
-            for name, column in zip(columns, cells.columns, strict=True):
-                if name in self.marks and decimal_mark(column.text):
-                    del self.marks[name]
-        return cells, columns, declared, text
-
-    def _mark(self, name: str, column: Column, whole: Table) -> str:
-        """As for a whole table, but from the rows so far. Most cells decide, so that one typo cannot."""
-        if known := self.format.decimal or self.marks.get(name):
-            return known
-        if column.text.null_count == len(column.text):
-            return "."
-        if mark := decimal_mark(column.text):
-            point, comma = (int(parse_numbers(column.text, either)[1].sum()) for either in ".,")
-            self.marks[name] = mark if point == comma else "." if point < comma else ","
-        elif (doubtful := np.flatnonzero(ambiguous(column.text))).size:
-            if len(others := set(self.marks.values())) == 1:
-                self.marks[name] = others.pop()
-            else:  # the table's own rules either settle it, or ask for --decimal
-                as_point = parse_numbers(column.text.take(doubtful), ".")[0]
-                self.marks[name] = "." if (whole.take(doubtful).numbers(name) == as_point).all() else ","
-        return self.marks.get(name, ".")
-
-    def _numbers(self, name: str, column: Column, mark: str, faults: dict[int, str]) -> np.ndarray:
-        values = column.floats.to_numpy(zero_copy_only=False)
-        if column.text.null_count < len(values):
-            parsed, bad = parse_numbers(column.text, mark)
-            values = np.where(np.isnan(values), parsed, values)
-            for row in np.flatnonzero(bad).tolist():
-                value = quoted(column.text[row].as_py())
-                faults.setdefault(row, f"{name} is {value}, which is not a number with the decimal mark {mark!r}")
-        limit = self.schema.is_limit(name)
-        for bad, reason in (
-            (np.isinf(values) & (name == self.schema.action or self.schema.usual) & (not limit), "infinite"),
-            ((abs(values) > LARGEST) & np.isfinite(values) & (not limit), "too large to compute with"),
-            ((values < 0) & limit, "negative"),
-            (np.isnan(values) & self.schema.is_shifter(name), "empty"),
-        ):
-            for row in np.flatnonzero(bad).tolist():
-                faults.setdefault(row, f"{name} is {reason}")
-        return values
-
-
-def _names(name: str, column: Column, faults: dict[int, str]) -> pa.Array:
-    encoded = column.as_text().dictionary_encode()
-    names = pa.array(map(clean, encoded.dictionary.to_pylist()), TEXT).take(encoded.indices)
-    for row in np.flatnonzero(pc.equal(names, "").to_numpy(zero_copy_only=False)).tolist():
-        faults.setdefault(row, f"{name} is empty")
-    return names
+            if check and not (name in later and check is checks.complete):
+                if not self.format.decimal and (mark := table.decimal_mark(name)):
+                    self.marks[name] = mark
+                found[name] = pa.array(check(table, name))
+            elif name in self.schema.names and name not in later:
+                names, codes = table.encoded(name)
+                found[name] = pa.array(names, TEXT).take(codes)
+            elif name not in later:
+                found[name] = table.cells(name).as_text()
+        source = np.arange(len(piece.text)).repeat(len(table) // max(len(piece.text), 1))  # a wide line has many rows
+        rows, rejects = pa.table({**found, LINE: piece.cells.positions[source], ROW: piece.text.take(source)}), []
+        if faults := table.faults:
+            blank = np.logical_and.reduce([column.empty() for column in piece.cells.columns])[source]
+            bad = [row for row in faults if not blank[row]]
+            rejects = rejected(rows.take(np.array(bad, dtype=int)), [faults[row] for row in bad])
+            rows = rows.filter(~np.isin(np.arange(len(rows)), list(faults)))
+        return rows, [*piece.rejects, *rejects], [name for name in table.columns if name not in found]
 
 
 def _with_declared(piece: Piece) -> Cells:

@@ -180,7 +180,7 @@ class Session:
         if progress.rejects and not self.noted & {REJECTS}:
             name, (line, reason, _) = progress.rejects[0]
             self.noted.add(REJECTS)
-            self._say(f"note: {name}, line {line}: {reason}. Such rows go to {self.out / REJECTS}.")
+            self._say(f"note: {name}, line {line}: {reason.rstrip('.')}. Such rows go to {self.out / REJECTS}.")
         progress.rejects, progress.points = [], []
         self._announce(progress)
 

@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-import tempfile
 import warnings
 import zlib
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchgames.data.cells import TEXT, Cells
+from torchgames.data.cells import TEXT
+from torchgames.data.header import Dialect
+from torchgames.data.json_lines import is_json_lines
 from torchgames.data.reshape import drop_empty
-from torchgames.data.sources import read_file
+from torchgames.data.sources import NOT_TEXT, read_bytes
 from torchgames.data.table_format import TableFormat, check_size
 from torchgames.errors import FitWarning, InputError
 from training.streaming.feed import Decoder, Feed, repaired
-from training.streaming.parsing import JSON_START, Dialect, Piece, Reject, detect, parse
+from training.streaming.parsing import Piece, Reject, detect, parse
 
 HEAD_BYTES, LEAST_HEAD = 2**18, 16
 MAX_LINE = 2**24
 BYTES_PER_ROW = 64  # of a table that is read whole, to take about as many rows at a time as of text
-READ_WHOLE = (b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # the last two, only to be refused
 
 
 @dataclass
@@ -39,7 +38,7 @@ class Place:
 
     name: str = ""
     opening: str = ""
-    dialect: dict[str, Any] | None = None
+    dialect: Dialect | None = None
     offset: int = 0
     checksum: int = 0
     lines: int = 0
@@ -101,7 +100,7 @@ class Source:
         data, cut = place.tail.encode("latin-1"), b""
         if not place.ended:
             data, _, cut = data.rpartition(b"\n")
-        piece, used = parse(repaired(data + b"\n"), place.lines + 1, place.name, Dialect(**place.dialect), final=True)
+        piece, used = parse(repaired(data + b"\n"), place.lines, place.name, place.dialect, final=True)
         if cut.strip():
             line = place.lines + 1 + (used if data else 0)
             piece.rejects.append(Reject(line, "the line was cut off", repaired(cut).decode()))
@@ -129,15 +128,14 @@ class Source:
     def _begin_text(self) -> list[Piece]:
         text, ended = self._buffer, self.feed.ended
         head = repaired(text + b"\n" if ended else text[: text.rfind(b"\n") + 1])
-        earlier = Dialect(**self.place.dialect) if self.place.dialect else None
-        if (found := detect(head, self.feed.name, self.format, ended, earlier)) is None:
+        if (found := detect(head, self.feed.name, self.format, ended, self.place.dialect)) is None:
             return []
         dialect, above = found
         self._buffer = text.split(b"\n", above)[-1]
         offset = len(text) - len(self._buffer)
         first_row = self._buffer.lstrip().partition(b"\n")[0]
         opening = text[: text.index(first_row, offset) + len(first_row)].decode("latin-1")
-        return self._begin(Place(self.feed.name, opening, asdict(dialect), offset, zlib.crc32(text[:offset]), above))
+        return self._begin(Place(self.feed.name, opening, dialect, offset, zlib.crc32(text[:offset]), above))
 
     def _begin(self, place: Place) -> list[Piece]:
         left = self.tail()
@@ -150,7 +148,7 @@ class Source:
         place, pieces = self.place, []
         if lines := self._buffer[: self._buffer.rfind(b"\n") + 1]:
             assert place.dialect is not None
-            piece, used = parse(repaired(lines), place.lines + 1, place.name, Dialect(**place.dialect))
+            piece, used = parse(repaired(lines), place.lines, place.name, place.dialect)
             if used < lines.count(b"\n"):
                 lines = lines[: len(lines) - len(lines.split(b"\n", used)[-1])]
             self._buffer, pieces = self._buffer[len(lines) :], [self._marked(piece)]
@@ -162,13 +160,16 @@ class Source:
     def _needs_whole(self) -> bool:
         """Wide JSON Lines too, as only all of its lines tell which firms there are."""
         plain = self._buffer[:256].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
-        return self._buffer.startswith(READ_WHOLE) or (self.format.wide and bool(JSON_START.match(plain)))
+        return self._buffer.startswith(NOT_TEXT) or (self.format.wide and is_json_lines(plain, self.feed.name))
 
     def _read_whole(self) -> list[Piece]:
         if self.feed.follow:
             raise InputError(f"{self.feed.name} can only be read whole; --follow needs CSV, or JSON Lines in long form")
-        on_disk = self.feed.is_file and not self.feed.piped_in
-        cells = drop_empty(read_file(self.path, self.format) if on_disk else self._spooled())
+        data = bytearray(self._buffer)
+        while not self.feed.ended:
+            data += self.feed.read(MAX_LINE)
+            check_size(self.feed.name, size=len(data))
+        cells = drop_empty(read_bytes(bytes(data), self.feed.name, self.format))
         spelled = [pc.coalesce(column.text, column.floats.cast(TEXT)).fill_null("") for column in cells.columns]
         text = pc.binary_join_element_wise(*spelled, pa.scalar(",", TEXT)) if spelled else pa.array([], TEXT)
         self._whole = Piece(cells, text, cells.headers, [])
@@ -179,20 +180,10 @@ class Source:
             raise self._changed(shorter=len(text) < self.place.offset)
         return []
 
-    def _spooled(self) -> Cells:
-        with tempfile.TemporaryDirectory() as folder, (path := Path(folder, self.feed.name)).open("wb") as file:
-            file.write(self._buffer)
-            while not self.feed.ended:
-                file.write(self.feed.read(MAX_LINE))
-                check_size(self.feed.name, size=file.tell())
-            file.flush()
-            return read_file(path, self.format)
-
     def _next_rows(self, whole: Piece, count: int) -> Piece:
-        place, cells = self.place, whole.cells
+        place = self.place
         rows = np.arange(place.offset, min(place.offset + count, len(whole.text)))
-        cells = replace(cells, columns=[column.take(rows) for column in cells.columns], positions=cells.positions[rows])
-        piece = whole._replace(cells=cells, text=whole.text.take(rows))
+        piece = whole._replace(cells=whole.cells.take(rows), text=whole.text.take(rows))
         place.offset, place.checksum = place.offset + len(rows), _checksum(piece.text, place.checksum)
         return self._marked(piece)
 

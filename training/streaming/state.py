@@ -1,4 +1,4 @@
-"""What a stream starts from, and its section of the checkpoint."""
+"""What a stream starts from, and what it saves."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from torchgames.estimators.online import learner as online
 from torchgames.results import checkpoint, storage
 from training.inputs import import_game
 from training.settings.stream import Settings
+from training.streaming import schema
 from training.streaming.outputs import PREVIOUS
-from training.streaming.periods import Periods
-from training.streaming.progress import Progress, Tally
+from training.streaming.progress import Progress
 from training.streaming.screening import Schema, Screen
 from training.streaming.sources import Place
 
@@ -42,10 +42,10 @@ class State(NamedTuple):
             "table": self.settings.model_dump(include=set(TABLE)),
             "learner": online.pack(progress.learner),
             "stream": {
-                "place": vars(self.place),
+                "place": schema.pack_place(self.place),
                 "decimal_marks": progress.screen.marks,
-                "periods": progress.periods.pack(),
-                "tally": vars(progress.tally),
+                "periods": schema.pack_periods(progress.periods),
+                "tally": schema.pack_tally(progress.tally),
                 "rejects_size": self.rejects_size,
             },
         }
@@ -95,9 +95,9 @@ def _from_fit(settings: Settings, contents: Mapping[str, Any], own: tg.Game | No
         # The stored fit may hold the open period too, which the stream will read again.
         learner = tg.OnlineLearner(earlier.to_fit(), method=settings.method, half_life=settings.half_life)
         state = _fresh(settings, learner, fit.game)
-        state.progress.periods = Periods.unpack(section["periods"])
+        state.progress.periods = schema.unpack_periods(section["periods"])
         state.progress.screen.marks, state.progress.tally.labels = section["decimal_marks"], section["tally"]["labels"]
-        return state._replace(place=Place(**section["place"]))
+        return state._replace(place=schema.unpack_place(section["place"]))
     learner = tg.OnlineLearner(fit, method=settings.method, half_life=settings.half_life)
     notice = (
         f"Going on from a fit of {learner.periods:,} periods. Give only new periods: any of those would count twice."
@@ -119,8 +119,10 @@ def _resumed(settings: Settings, contents: Mapping[str, Any], own: tg.Game | Non
             )
     settings = settings.model_copy(update=stored)
     screen = Screen(Schema.of(game), settings.table_format(), section["decimal_marks"])
-    progress = Progress(learner, screen, Periods.unpack(section["periods"]), Tally(**section["tally"]))
-    return State(settings, progress, Place(**section["place"]), section["rejects_size"])
+    progress = Progress(
+        learner, screen, schema.unpack_periods(section["periods"]), schema.unpack_tally(section["tally"])
+    )
+    return State(settings, progress, schema.unpack_place(section["place"]), section["rejects_size"])
 
 
 def _require_game(settings: Settings, game: tg.Game) -> None:

@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context, Observations
-from torchgames.data.table import Table
+from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import InputError
 from torchgames.estimators.online import entry, schema, window
-from torchgames.estimators.online.rows import Rows, table_of
 from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
 from torchgames.estimators.verdicts import limits_in
 from torchgames.games.base import Game
@@ -69,7 +68,7 @@ class OnlineLearner:
         labels of the `action` that showed it."""
         return copy.deepcopy(self._tracker.changes) if self._tracker else []
 
-    def learn_one(self, period: Batch | Rows) -> None:
+    def learn_one(self, period: Batch | Source) -> None:
         """Take one period: its rows, or an item of `Observations`, whose action is [actions]."""
         if isinstance(period, Batch):
             self.learn_many(period.map(lambda values: values[None]))
@@ -77,7 +76,7 @@ class OnlineLearner:
             self.learn_many(self._one_period(period))
 
     @torch.no_grad()
-    def learn_many(self, periods: Batch | Observations | Rows, before: ScoreHook | None = None) -> None:
+    def learn_many(self, periods: Batch | Observations | Source, before: ScoreHook | None = None) -> None:
         """Take periods in order. If any is refused, none is taken.
 
         Args:
@@ -100,9 +99,9 @@ class OnlineLearner:
     @overload
     def predict_one(self, period: Batch | Context) -> Tensor: ...
     @overload
-    def predict_one(self, period: Rows) -> pd.DataFrame: ...
+    def predict_one(self, period: Source) -> pd.DataFrame: ...
     @torch.no_grad()
-    def predict_one(self, period: Batch | Context | Rows) -> Tensor | pd.DataFrame:
+    def predict_one(self, period: Batch | Context | Source) -> Tensor | pd.DataFrame:
         """The equilibrium [actions] of a context; or rows, with it in `predicted`. The learner does not change.
 
         It is zero until something has been learned. A firm that is new is taken to be like the others.
@@ -160,7 +159,7 @@ class OnlineLearner:
             raise InputError("the learner has seen no rows, so it does not know who plays; give it rows, or a game")
         return self._tracker
 
-    def _stages(self, periods: Batch | Observations | Rows) -> list[entry.Stage]:
+    def _stages(self, periods: Batch | Observations | Source) -> list[entry.Stage]:
         if isinstance(periods, Batch | Observations):
             tracker = self._known()
             earlier = tracker.recent or next(iter(tracker.pending), None)
@@ -168,14 +167,16 @@ class OnlineLearner:
             return [entry.Stage(tracker.game, window.checked(batch, tracker.game, earlier and earlier.context))]
         game = self._tracker.game if self._tracker else self._start
         assert not isinstance(game, Fit)
-        table = table_of(periods)
+        table = read_table(periods)
         table.require(game.action_name.lower())
         return list(entry.stages(game, table))
 
-    def _one_period(self, rows: Rows) -> Table:
+    def _one_period(self, rows: Source) -> Table:
         """One period's rows need no label."""
-        table = table_of(rows, self.periods + 1)
-        if (count := len(set(table.text("period")))) > 1:
+        table = read_table(rows)
+        if "period" not in table:
+            return table.with_constant("period", self.periods + 1)
+        if (count := len(table.periods()[1])) > 1:
             raise InputError(f"these rows are of {count:,} periods, not one; use learn_many, or to_fit().predict")
         return table
 

@@ -191,7 +191,7 @@ class Routing(Game):
         return per_period(self.traffic.reconcile, action.shape[-1:], *periods, flows.demand, flows.closed)
 
     def read(self, table: Source) -> Observations:
-        return reading.read(self, read_table(table, action=self.action_name))
+        return reading.read(read_table(table, action=self.action_name), self.roads.ends, self.trips)
 
     def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
         """At the observed flows, free flow then makes half of all costs, and the other terms share the rest."""

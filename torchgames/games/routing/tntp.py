@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgames.data.encoding import to_utf8
+from torchgames.data.sources import read_up_to
 from torchgames.data.table_format import quoted
 from torchgames.errors import FitWarning, InputError
 
@@ -119,7 +120,7 @@ def is_tntp(path: File) -> bool:
     path = Path(path).expanduser()
     if (named := path.name.lower().endswith((".tntp", ".tntp.txt"))) or not path.is_file():
         return named
-    start = _read(path, 4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    start = read_up_to(path, 4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     return re.match(rb"(?i)[<~]|(from|tail) +(to|head) +\w+|\d+\s+\d+[\s:]+\d", start) is not None
 
 
@@ -135,7 +136,7 @@ class _Text:
     @classmethod
     def open(cls, path: File, encoding: str | None) -> _Text:
         file = cls((path := Path(path).expanduser()).name)
-        if len(data := _read(path, MAX_BYTES + 1)) > MAX_BYTES:
+        if len(data := read_up_to(path, MAX_BYTES + 1)) > MAX_BYTES:
             raise InputError(f"{file.name} is larger than the limit of {MAX_BYTES:,} bytes for a TNTP file.")
         for line, text in enumerate(to_utf8(data, file.name, encoding).decode().split("\n"), 1):
             text = text.strip().strip("\x1a\ufeff")  # DOS ends a file with Ctrl-Z
@@ -199,14 +200,6 @@ class _Text:
         """A row's values. Two tabs enclose an empty one only if that makes the row as wide as the header."""
         words, cells = row.replace(":", " ").split(), [cell.strip() for cell in row.split("\t")]
         return cells if len(words) < len(cells) == len(self.header) and ":" not in row else words
-
-
-def _read(path: Path, limit: int) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return file.read(limit)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
 
 
 def _column_names(text: str) -> list[str]:

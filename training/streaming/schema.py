@@ -1,0 +1,66 @@
+"""The stream command's section of a checkpoint. Every key is written out here, and none may change its meaning."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from operator import itemgetter
+from typing import Any
+
+import pyarrow as pa
+
+from torchgames.data.cells import TEXT
+from torchgames.data.header import Dialect
+from training.streaming.periods import Periods
+from training.streaming.progress import Tally
+from training.streaming.sources import Place
+
+Stored = Mapping[str, Any]
+
+
+def pack_place(place: Place) -> Stored:
+    dialect = place.dialect
+    return {
+        "name": place.name,
+        "opening": place.opening,
+        "dialect": dialect and {"delimiter": dialect.delimiter, "headers": dialect.headers, "width": dialect.width},
+        "offset": place.offset,
+        "checksum": place.checksum,
+        "lines": place.lines,
+        "tail": place.tail,
+        "ended": place.ended,
+    }
+
+
+def unpack_place(stored: Stored) -> Place:
+    written = stored["dialect"]
+    dialect = written and Dialect(written["delimiter"], written["headers"], written["width"], live=True)
+    reached = itemgetter("offset", "checksum", "lines", "tail", "ended")(stored)
+    return Place(stored["name"], stored["opening"], dialect, *reached)
+
+
+def pack_periods(periods: Periods) -> Stored:
+    return {
+        "open": None if periods.open is None else periods.open.to_pydict(),
+        "usual_rows": periods.usual_rows,
+        "closed": "\0".join(periods.closed),  # one string loads far faster
+        "first": periods.first,
+        "forgotten": periods.forgotten,
+        "counting": periods.counting,
+    }
+
+
+def unpack_periods(stored: Stored) -> Periods:
+    rows = stored["open"] and pa.table(
+        {name: pa.array(cells, TEXT if isinstance(cells[0], str) else None) for name, cells in stored["open"].items()}
+    )
+    closed = dict.fromkeys(filter(None, stored["closed"].split("\0")))
+    return Periods(rows, stored["usual_rows"], closed, stored["first"], stored["forgotten"], stored["counting"])
+
+
+def pack_tally(tally: Tally) -> Stored:
+    counts = {"rejected": tally.rejected, "late": tally.late, "sums": tally.sums, "moved": tally.moved}
+    return {"labels": tally.labels, "changes": tally.changes, "notes": tally.notes, **counts}
+
+
+def unpack_tally(stored: Stored) -> Tally:
+    return Tally(*itemgetter("labels", "rejected", "late", "sums", "changes", "notes", "moved")(stored))
