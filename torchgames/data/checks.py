@@ -4,16 +4,11 @@ import numpy as np
 
 from torchgames.data.table import Table
 
-LARGEST = 1e100
-
 
 def finite(table: Table, column: str, allowed: float | None = None) -> np.ndarray:
     """Cells may be empty, or hold the `allowed` value."""
     numbers = table.numbers(column)
-    table.refuse(
-        (np.abs(numbers) > LARGEST) & (numbers != (np.nan if allowed is None else allowed)),
-        lambda row: f"'{column}' is {'infinite' if np.isinf(numbers[row]) else 'too large to compute with'}",
-    )
+    table.refuse(np.isinf(numbers) & (numbers != (allowed or 0.0)), f"'{column}' is infinite")
     return numbers
 
 

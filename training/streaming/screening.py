@@ -20,6 +20,7 @@ from torchgames.data.table import Table
 from torchgames.games.reading import entries
 from training.streaming.parsing import Piece, Reject
 
+LARGEST = 1e100  # a larger number would cost the learner its whole block of periods
 LINE, ROW = "Line", "Row"  # where a row came from, beside its columns, whose names are all in lower case
 Check = Callable[[Table, str], np.ndarray]
 
@@ -101,7 +102,11 @@ class Screen:
             if check and not (name in later and check is checks.complete):
                 if not self.format.decimal and (mark := table.decimal_mark(name)):
                     self.marks[name] = mark
-                found[name] = pa.array(check(table, name))
+                found[name] = numbers = check(table, name)
+                if check is not checks.limit:
+                    table.refuse(
+                        (abs(numbers) > LARGEST) & np.isfinite(numbers), f"{name} is too large to compute with"
+                    )
             elif name in self.schema.names and name not in later:
                 names, codes = table.encoded(name)
                 found[name] = pa.array(names, TEXT).take(codes)
