@@ -7,7 +7,6 @@ import torch
 from torch.testing import assert_close
 
 from torchgames import Polyhedron, SolverError
-from torchgames.solvers import standard
 from torchgames.solvers.monotone import response_matrix, solve_monotone
 
 INF = torch.inf
@@ -123,7 +122,7 @@ def test_chunks_change_nothing(monkeypatch):
         return action, response, feasible.project(offset), feasible.maximise(offset)
 
     whole = solve()
-    monkeypatch.setattr(standard, "CHUNK_ENTRIES", 300)
+    monkeypatch.setattr("torchgames.solvers.feasible.CHUNK_ENTRIES", 300)
     assert_close(solve(), whole)
 
 

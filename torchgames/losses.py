@@ -1,8 +1,8 @@
 """The three losses of Feik, Pinson and Paccagnan, each differentiable in θ.
 
 All take a model and a batch with leading dimensions [...], and share two options. `reduction` is "mean" or "sum" over
-those dimensions, or "none". With `per_player`, a last dimension [players] is kept. The first two fill unobserved
-actions in from the model; the third leaves them out.
+those dimensions, or "none". With `per_player`, a last dimension [players] is kept. The first two need utilities
+linear in θ, and fill unobserved actions in from the model; the third leaves them out.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ def suboptimality_loss(
 ) -> Tensor:
     """Σ_i max_{y_i} U_i(y_i, x_−i) − U_i(x): what the players would gain by each deviating alone."""
     game, action, (coefficients, context) = model.game, batch.action, model.resolve(batch.context)
+    game.require_linear(Batch(context, action))
     plain = (coefficients.ndim, action.ndim) == (1, 2) and not any(x.requires_grad for x in (action, *context.values()))
     if plain and reduction == "mean" and not per_player and game.has_quick_subgradient(context):
         # Given the best responses, the loss is linear in the coefficients, so no graph need span the periods.
@@ -36,6 +37,7 @@ def suboptimality_loss(
 def vi_loss(model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False) -> Tensor:
     """max_y F(x) · (x − y): the same gain, with utilities linearised at the observed play."""
     coefficients, context = model.resolve(batch.context)
+    model.game.require_linear(Batch(context, batch.action))
     return _reduce(linearised_gains(model.game, coefficients, batch.action, context), reduction, per_player)
 
 

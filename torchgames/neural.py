@@ -114,11 +114,8 @@ class NeuralGame(InverseGame):
         shift = factor * (shared - before.mean(0))
         model = NeuralGame(game, self.network, **self.arguments(), start=after.mean(0) + shift * game.positive)
         factor, shift = factor[self.moved], shift[self.moved]
-        model.unit, model.offset, model.density = (
-            factor * self.unit,
-            factor * self.offset + shift,
-            self.density / factor,
-        )
+        model.unit, model.offset = factor * self.unit, factor * self.offset + shift
+        model.density = self.density / factor
         return model.train(self.training)
 
     def describe(self) -> str:

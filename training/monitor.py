@@ -62,6 +62,8 @@ class Monitor:
 
 
 def losses(model: tg.InverseGame, batch: tg.Batch) -> dict[str, float]:
+    if model.game.linear_in_coefficients is False:
+        return {}
     return {"sub": float(tg.suboptimality_loss(model, batch)), "vi": float(tg.vi_loss(model, batch))}
 
 

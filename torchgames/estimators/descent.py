@@ -113,5 +113,6 @@ def _subgradients(
             part = batch.take((slice(None),) * axis + (drawn,))
         part = shard.of(part)  # all processes draw the same periods, and share them out
         coefficients, context = model.resolve(part.context)
+        model.game.require_linear(Batch(context, part.action))
         oracle = model.game.subgradient(model.game.complete(coefficients, part.action, context), context)
         yield from [oracle] * lasts

@@ -79,7 +79,7 @@ def fit(
 
             solve_vi(model, batch, ridge)
             hook("vi", model)
-        elif method == "sub" or not game.sparse:
+        elif method == "sub" or ("sub" in game.methods and not game.sparse):
             periods = batch if method == "sub" else winsorised_batch(game, batch)
             descend(model, periods, descent, shard=shard, on_step=lambda step: hook("sub", model))
 
@@ -95,6 +95,8 @@ def fit(
                 with shard.together():
                     result = by_likelihood(Likelihood(game, batch, shard), model.coefficients(), constraints, stepped)
             except SolverError as error:
+                if "sub" not in game.methods:
+                    raise
                 if restrictions:  # the SUB fit would ignore them
                     raise SolverError(f"the fit failed under the restrictions, so check them: {error}") from error
                 with torch.enable_grad(), shard.together():
@@ -134,10 +136,13 @@ def prepare(
     batch = Batch(context, action, outcomes)
     with threads_for(action.numel()):
         warn_of_wild_values(batch, game.action_name, observations.periods)
-        return game.calibrated(winsorised_batch(game, batch), keep or ()) if calibrate else game, batch
+        game = game.calibrated(winsorised_batch(game, batch), keep or ()) if calibrate else game
+        return game.screened(batch), batch
 
 
 def choose_method(game: Game, method: str | None) -> str:
+    if method in ("sub", "vi"):
+        game.require_linear()
     if method is not None and method not in game.methods:
         raise InputError(
             f"the method '{method}' does not work with {type(game).__name__}; choose from {', '.join(game.methods)}"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Collection, Sequence
 from typing import Any, Literal, Self
 
@@ -14,8 +13,10 @@ from torchgames.data.batch import Batch, Context
 from torchgames.errors import InputError
 from torchgames.games.arguments import entry, interacting, shaped
 from torchgames.games.base import Block, Game
+from torchgames.games.layout import default_labels
 from torchgames.games.moments import Moments, effects
 from torchgames.games.reading import Given
+from torchgames.solvers.aggregative import divide
 from torchgames.solvers.feasible import Polyhedron
 from torchgames.solvers.jacobian import sum_by
 
@@ -48,6 +49,8 @@ class Quadratic(Game):
             several players is a constraint that they share.
     """
 
+    linear_in_coefficients: bool | None = True
+    closed_forms = ("gains", "pseudo_gradient", "best_response")
     pairs: Tensor
     directions: Tensor
     lower: Tensor
@@ -79,9 +82,7 @@ class Quadratic(Game):
         sets = _constraints(len(owner), lower, upper, matrix, limit, equal)
         pairs, joint = interacting(network, owner).nonzero().T, _directions(directions, owner)
 
-        labels = {"player": [players[player] for player in owner]}
-        if len(owner) > len(players):
-            labels["component"] = [str(number + 1) for count in counts for number in range(count)]
+        labels = default_labels(players, owner.tolist())
         own, rival = ({key: [names[at] for at in side] for key, names in labels.items()} for side in pairs.tolist())
         rival = {{"player": "rival", "component": "rival_component"}[key]: names for key, names in rival.items()}
         by_direction = {
@@ -135,8 +136,7 @@ class Quadratic(Game):
         if len(self.matrix) or len(self.directions):
             return super().best_response(coefficients, action, context)
         blocks = self.split(coefficients)
-        curvature = blocks["curvature"].clamp(min=torch.finfo(coefficients.dtype).tiny ** 0.5)
-        return self.feasible_set(context).project(self._margin(blocks, action, context) / curvature)
+        return self.feasible_set(context).project(divide(self._margin(blocks, action, context), blocks["curvature"]))
 
     def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
         """The unit of utility is what a player loses by missing their best response by one standard deviation."""
@@ -159,13 +159,11 @@ class Quadratic(Game):
         for name, slope, variation in zip(self.signals, slopes.T, signals.swing.T, strict=True):
             centre[name], spread[name] = slope, 1 / (swing * variation)
 
-        game = copy.copy(self)
-        game._buffers = dict(self._buffers)
-        game.centre, game.spread = (
-            self.join({block.name: values[block.name] for block in self.blocks}) for values in (centre, spread)
-        )
-        game.action_origin, game.signal_origin = play.mean * centred, signals.mean * centred
-        game.action_scale, game.methods = play.size, _methods(feasible)
+        reference = {"action_origin": play.mean * centred, "signal_origin": signals.mean * centred}
+        for name, values in (("centre", centre), ("spread", spread)):
+            reference[name] = self.join({block.name: values[block.name] for block in self.blocks})
+        game = self._with_reference(batch, reference | {"action_scale": play.size})
+        game.methods = _methods(feasible) if game.linear_in_coefficients else game.methods
         return game
 
     def reported(self, coefficients: Tensor) -> Tensor:

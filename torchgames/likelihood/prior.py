@@ -56,6 +56,8 @@ class Prior:
     """The prior on a game's coefficients. `scale_source` is what, if anything, can tell the unit of utility."""
 
     def __init__(self, game: Game, constraints: Constraints, scale_source: ScaleSource) -> None:
+        if game.linear_in_coefficients is False:  # rescaling them changes play, so play tells their unit
+            scale_source = "outcomes"
         self.constraints, self.scale_source, self.positive = constraints, scale_source, game.positive
         self.centre, self.spread = constraints.average(game.centre), constraints.average(game.spread)
         self.free = (~constraints.fixed).to(self.centre)

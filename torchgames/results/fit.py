@@ -1,58 +1,25 @@
-"""What a fit found, and what can be asked of it."""
+"""What can be asked of a fit."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
 
 import pandas as pd
-from torch import Tensor, nn
+from torch import nn
 
 from torchgames.data.batch import Observations
 from torchgames.data.table import Source
 from torchgames.games.base import Game
-from torchgames.model import InverseGame
 from torchgames.results import checkpoint, prediction, storage, tables
-from torchgames.results.uncertainty import Uncertainty
+from torchgames.results.record import FitRecord
 from torchgames.results.what_if.answer import answer
 from torchgames.results.what_if.counterfactual import Counterfactual
 from torchgames.results.what_if.scenario import Scenario
 
 
-@dataclass(eq=False, repr=False)
-class Fit:
-    """A fitted game. Printing it shows a compact table.
-
-    Attributes:
-        model: the fitted model, ready for the losses. Train a copy of it, or the rest goes stale.
-        method: the estimator that produced it.
-        statistics: such as the number of periods, and whether the estimator converged.
-        warnings: what not to take at face value, in plain words.
-        in_money: whether the coefficients are in the user's units, rather than on an arbitrary scale.
-        uncertainty: draws of the estimation error, if the method gives them.
-        unidentified: for each coefficient, why the data do not pin it, or "" if they do. None if not assessed.
-        memory: what an online learner needs to go on from here, as plain data and tensors.
-    """
-
-    model: InverseGame
-    method: str
-    statistics: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    in_money: bool = False
-    uncertainty: Uncertainty | None = None
-    unidentified: list[str] | None = None
-    memory: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def game(self) -> Game:
-        return self.model.game
-
-    @property
-    def coefficients(self) -> Tensor:
-        """In the game's own layout, [coefficients]. `parameters` shows them as users read them."""
-        return self.model.coefficients().detach()
+class Fit(FitRecord):
+    """A fitted game, with the attributes of `FitRecord`. Printing it shows a compact table."""
 
     def predict(self, data: Source | Observations, interval: float | None = None) -> pd.DataFrame:
         """The rows of `data`, in order, with the equilibrium in `predicted`.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,9 @@ from torchgames.data.batch import Context, Observations
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
-from torchgames.games.industry import industry_of
+from torchgames.games.markets.market import as_market
+from torchgames.results.record import FitRecord
 from torchgames.results.uncertainty import Uncertainty, ends
-
-if TYPE_CHECKING:
-    from torchgames.results.fit import Fit
 
 CELLS_PER_INTERVAL = 20_000  # periods are taken this many actions at a time, as each needs hundreds of draws
 
@@ -32,7 +30,7 @@ class Rows(NamedTuple):
     table: Table | None = None
 
     @classmethod
-    def of(cls, fit: Fit, data: Source | Observations) -> Rows:
+    def of(cls, fit: FitRecord, data: Source | Observations) -> Rows:
         game = fit.game
         if not isinstance(data, Observations):
             table = read_table(data, action=game.action_name)
@@ -68,7 +66,7 @@ def unobserved(game: Game, table: Table) -> Table:
 
 
 @torch.no_grad()
-def predict(fit: Fit, data: Source | Observations, level: float | None) -> pd.DataFrame:
+def predict(fit: FitRecord, data: Source | Observations, level: float | None) -> pd.DataFrame:
     rows, game = Rows.of(fit, data), fit.game
     coefficients, context = fit.model.resolve(rows.observations.batch.context)
     equilibrium = game.equilibrium(coefficients, context)
@@ -80,7 +78,7 @@ def predict(fit: Fit, data: Source | Observations, level: float | None) -> pd.Da
         low, high = _interval(game, required_uncertainty(fit), coefficients, context, len(action), level)
         columns |= {"low": low.minimum(action), "high": high.maximum(action)}
     if fit.in_money:
-        if (industry := industry_of(game)) and "intercept" in industry.gauges and _is_open(fit, "intercept"):
+        if (market := as_market(game)) and "intercept" in market.gauges and _is_open(fit, "intercept"):
             notice = "Some intercepts are not identified, so the outcomes in their markets may rest on assumed values."
             warnings.warn(notice, FitWarning, stacklevel=4)
         columns |= {
@@ -89,7 +87,7 @@ def predict(fit: Fit, data: Source | Observations, level: float | None) -> pd.Da
     return rows.with_columns(columns)
 
 
-def doubts(fit: Fit, unique: bool) -> list[str]:
+def doubts(fit: FitRecord, unique: bool) -> list[str]:
     """Why predictions of this fit should not be taken at face value."""
     cases = {
         "The equilibrium may not be unique: this is one, and others may exist.": not unique,
@@ -98,14 +96,14 @@ def doubts(fit: Fit, unique: bool) -> list[str]:
     return [message for message, applies in cases.items() if applies]
 
 
-def required_uncertainty(fit: Fit) -> Uncertainty:
+def required_uncertainty(fit: FitRecord) -> Uncertainty:
     if fit.uncertainty is None:
         cure = "fit with the method 'likelihood'" if "likelihood" in fit.game.methods else "this game has none"
         raise InputError(f"intervals need a likelihood fit, and this one is by '{fit.method}'; {cure}")
     return fit.uncertainty
 
 
-def _is_open(fit: Fit, block: str) -> bool:
+def _is_open(fit: FitRecord, block: str) -> bool:
     """Whether any coefficient of the block is marked as not identified."""
     marks = torch.tensor([bool(reason) for reason in fit.unidentified or [""] * len(fit.game.centre)])
     return bool(fit.game.split(marks)[block].any())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,18 +12,16 @@ from torch import Tensor
 from torchgames.data.batch import Observations
 from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
-from torchgames.losses import suboptimality_loss
+from torchgames.losses import deviation_gains
 from torchgames.neural import NeuralGame
+from torchgames.results.record import FitRecord
 from torchgames.results.uncertainty import check_level, standard_errors
-
-if TYPE_CHECKING:
-    from torchgames.results.fit import Fit
 
 NOT_ASSESSED = "Whether the data identify it was not assessed."
 MOVED = "A network moves it from period to period, around this value."
 
 
-def parameters(fit: Fit, level: float) -> pd.DataFrame:
+def parameters(fit: FitRecord, level: float) -> pd.DataFrame:
     """An unidentified coefficient shows the value that predictions use and the prior's doubt, but no interval."""
     check_level(level)
     game, derived = fit.game, fit.game.derived(fit.coefficients)
@@ -60,7 +57,7 @@ def parameters(fit: Fit, level: float) -> pd.DataFrame:
 
 
 @torch.no_grad()
-def deviations(fit: Fit, data: Source | Observations) -> pd.DataFrame:
+def deviations(fit: FitRecord, data: Source | Observations) -> pd.DataFrame:
     """Columns: period, the player, `gain` in the fit's unit of utility, and its `share` of all gains."""
     game = fit.game
     observations = data if isinstance(data, Observations) else fit.model.read(read_table(data, action=game.action_name))
@@ -69,7 +66,8 @@ def deviations(fit: Fit, data: Source | Observations) -> pd.DataFrame:
         seen &= torch.zeros_like(seen).index_put_(tuple(observations.rows), seen.new_ones(()))
     if not seen.any():
         raise InputError(f"deviations need an observed {game.action_name}, and these data have none")
-    gains = suboptimality_loss(fit.model, observations.batch, "none", per_player=True).clamp(min=0).cpu()
+    coefficients, context = fit.model.resolve(observations.batch.context)
+    gains = deviation_gains(game, coefficients, observations.batch.action, context).clamp(min=0).cpu()
     period, player = game.per_player(seen.to(game.centre)).cpu().nonzero().T.numpy()
     table = pd.DataFrame(
         {
@@ -82,7 +80,7 @@ def deviations(fit: Fit, data: Source | Observations) -> pd.DataFrame:
     return table.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
 
 
-def summary(fit: Fit) -> str:
+def summary(fit: FitRecord) -> str:
     """One line per block."""
     table, game, facts = parameters(fit, 0.9), fit.game, fit.statistics
     blocks = pd.DataFrame({name: _describe(rows) for name, rows in table.groupby("parameter", sort=False)}).T

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -12,7 +13,7 @@ from torchgames.errors import SolverError
 from torchgames.solvers.interior import solve_on_polyhedra
 from torchgames.solvers.linear import maximise_linear
 from torchgames.solvers.result import first_period, tolerance
-from torchgames.solvers.standard import broadcast, chunks, times
+from torchgames.solvers.standard import CHUNK_ENTRIES, Standard, broadcast, times
 
 EMPTY = "the feasible set is empty: its constraints contradict each other"
 UNBOUNDED = "the feasible set is unbounded in a direction that pays; give each action a finite bound"
@@ -71,7 +72,7 @@ class Polyhedron:
         rounding = 4 * torch.finfo(nearest.dtype).eps * times(self.matrix.abs().to(nearest), nearest.abs())
         outside = ~(torch.where(torch.as_tensor(self.equal), excess.abs(), excess) <= rounding).all(-1)
         points, nearest = (values.detach().expand(shape).reshape(-1, shape[-1]).clone() for values in (point, nearest))
-        for rows, sets in chunks(self, shape[:-1], rows=outside.flatten().nonzero()[:, 0]):
+        for rows, sets in self.chunks(shape[:-1], rows=outside.flatten().nonzero()[:, 0]):
             found = solve_on_polyhedra(points[rows].double().neg().add, sets, torch.finfo(torch.float64).eps)
             converged = found.residual[:, None] <= tolerance(nearest.dtype)
             nearest[rows] = found.point.where(converged, torch.nan).to(nearest)
@@ -89,7 +90,7 @@ class Polyhedron:
         directions = direction.detach().expand(shape).reshape(-1, shape[-1])
         _require(directions.view(shape).isfinite(), "the direction to maximise is not finite")
         best = torch.empty_like(directions)
-        for rows, sets in chunks(self, shape[:-1]):
+        for rows, sets in self.chunks(shape[:-1]):
             best[rows] = maximise_linear(directions[rows].double(), sets).to(best)
         if best.isnan().any():
             self.project(torch.zeros_like(self.lower))  # to tell the two failures apart
@@ -113,6 +114,32 @@ class Polyhedron:
         spare = (self.limit - times(self.matrix, action)).clamp(min=0)[..., row].masked_fill(equal, 0.0)
         limit = torch.where(shared[row], times(matrix, action) + spare, self.limit[..., row])
         return replace(self, matrix=matrix, limit=limit, equal=equal)
+
+    def chunks(
+        self, leading: torch.Size, scale: Tensor | None = None, rows: Tensor | None = None
+    ) -> Iterator[tuple[Tensor, Standard]]:
+        """The sets for x / scale, broadcast to `leading` and flattened, a few `rows` at a time with their indices."""
+        lower, upper = torch.broadcast_tensors(self.lower, self.upper)
+        size = lower.shape[-1]
+        matrix = lower.new_zeros(0, size) if self.matrix is None else self.matrix
+        limit = lower.new_zeros(0) if self.limit is None else self.limit
+        count, scale = matrix.shape[-2], lower.new_ones(size) if scale is None else scale
+        equal = torch.as_tensor(self.equal, dtype=torch.bool, device=lower.device)
+        leading = leading or torch.Size([1])
+        rows = torch.arange(leading.numel(), device=lower.device) if rows is None else rows
+
+        def pick(values: Tensor, part: Tensor, *trailing: int) -> Tensor:
+            return values.detach().expand(*leading, *trailing)[torch.unravel_index(part, leading)].double()
+
+        for part in rows.split(max(CHUNK_ENTRIES // (size + count) ** 2, 1)) if len(rows) else ():
+            bound = pick(limit, part, count)
+            absent = bound == torch.inf
+            normals = (pick(matrix, part, count, size) * scale).masked_fill_(absent[..., None], 0.0)
+            length = normals.norm(dim=-1)
+            length = torch.where(length > 0, length, 1.0)
+            low, high = (pick(side, part, size) / scale for side in (lower, upper))
+            bound = bound.masked_fill(absent, 0.0) / length
+            yield part, Standard(low, high, normals / length[..., None], bound, equal | absent)
 
 
 def _require(holds: Tensor, failure: str) -> None:

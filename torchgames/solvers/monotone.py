@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchgames.solvers.feasible import FeasibleSet, Polyhedron
+from torchgames.solvers.implicit import implicit
 from torchgames.solvers.interior import Operator, linearise, solve_on_polyhedra
 from torchgames.solvers.projected import ACCURACY, extragradient, projected_response
 from torchgames.solvers.result import Equilibrium, require_converged, tolerance
-from torchgames.solvers.standard import Standard, broadcast, chunks, largest
+from torchgames.solvers.standard import Standard, broadcast, largest, times
 
 ATTEMPTS = 12
 REMEDY = (
@@ -36,11 +37,11 @@ def solve_monotone(operator: Operator, feasible: FeasibleSet, scale: Tensor) -> 
         action, residual = extragradient(operator, feasible, start, scale)
         require_converged(residual, max(ACCURACY, tolerance(action.dtype)), REMEDY)
         box = Polyhedron(feasible.lower, feasible.upper)
-        parts = chunks(box, action.shape[:-1], scale)
+        parts = box.chunks(action.shape[:-1], scale)
         linear = ((linearise(*_restricted(operator, action, scale, rows))[1], sets) for rows, sets in parts)
         return Equilibrium(action, residual, all(_definite(*part, action.dtype) for part in linear))
     action, residual, unique = start.clone(), start.new_zeros(start.shape[:-1]), True
-    for rows, sets in chunks(feasible, start.shape[:-1], scale):
+    for rows, sets in feasible.chunks(start.shape[:-1], scale):
         found = solve_on_polyhedra(
             _restricted(operator, start, scale, rows)[0], sets, torch.finfo(start.dtype).eps, ATTEMPTS
         )
@@ -55,6 +56,13 @@ def solve_monotone(operator: Operator, feasible: FeasibleSet, scale: Tensor) -> 
     return Equilibrium(action.clamp(feasible.lower, feasible.upper), residual, unique)
 
 
+def differentiable(operator: Operator, feasible: FeasibleSet, action: Tensor, scale: Tensor) -> Tensor:
+    """The solution `action`, with gradients by all that the operator uses, and by a polyhedron's bounds and limits."""
+    response = response_matrix(operator, feasible, action, scale)
+    action = _carried(feasible, action) if isinstance(feasible, Polyhedron) else action
+    return implicit(action, operator(action), lambda force: times(response, force))
+
+
 @torch.no_grad()
 def response_matrix(operator: Operator, feasible: FeasibleSet, action: Tensor, scale: Tensor) -> Tensor:
     """K [..., actions, actions] such that adding a small vector f to the operator moves its solution by −K f.
@@ -65,7 +73,7 @@ def response_matrix(operator: Operator, feasible: FeasibleSet, action: Tensor, s
         return projected_response(operator, feasible, action, scale)
     size, slack = len(scale), tolerance(action.dtype)
     response = action.new_empty(*action.shape, size)
-    for rows, sets in chunks(feasible, action.shape[:-1], scale):
+    for rows, sets in feasible.chunks(action.shape[:-1], scale):
         restricted, point = _restricted(operator, action, scale, rows)
         free = (point - sets.lower).minimum(sets.upper - point) > slack * point.abs()
         tight = sets.equal | (sets.excess(point) >= -slack * (sets.matrix * point[:, None]).abs().sum(-1))
@@ -76,6 +84,21 @@ def response_matrix(operator: Operator, feasible: FeasibleSet, action: Tensor, s
         basis = scale[:, None] * basis
         response.view(-1, size, size)[rows] = (basis @ inverse @ basis.mT).to(response)
     return response
+
+
+def _carried(sets: Polyhedron, action: Tensor) -> Tensor:
+    """`action`, moving as little as it can with the bounds and limits that hold it."""
+    if not any(side is not None and side.requires_grad for side in (sets.lower, sets.upper, sets.limit)):
+        return action
+    free = (action > sets.lower) & (action < sets.upper)
+    action = torch.where(free, action, torch.where(action > sets.lower, sets.upper, sets.lower))
+    if sets.matrix is None or sets.limit is None:
+        return action
+    matrix = sets.matrix.detach()
+    excess = times(matrix, action) - sets.limit
+    tight = excess >= -tolerance(action.dtype) * times(matrix.abs(), action.abs())
+    inverse = torch.linalg.pinv(matrix * tight[..., None] * free[..., None, :])
+    return implicit(action, excess.where(tight, 0.0), lambda force: times(inverse, force))
 
 
 def _start(operator: Operator, feasible: FeasibleSet, scale: Tensor) -> Tensor:

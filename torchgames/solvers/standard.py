@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-
-if TYPE_CHECKING:
-    from torchgames.solvers.feasible import Polyhedron
 
 CHUNK_ENTRIES = 2**22  # of all the square matrices that a solver holds for one chunk of observations
 
@@ -58,35 +55,6 @@ class Standard(NamedTuple):
         sizes = [_typical(values) for values in (reach, self.upper - self.lower, self.limit)]
         unit = torch.stack(sizes).amin(0).nan_to_num(posinf=0.0).maximum(needed)
         return torch.where(unit > 0, unit, 1.0)
-
-
-def chunks(
-    polyhedron: Polyhedron, leading: torch.Size, scale: Tensor | None = None, rows: Tensor | None = None
-) -> Iterator[tuple[Tensor, Standard]]:
-    """The sets for x / scale, broadcast to `leading` and flattened, a few `rows` at a time with their indices."""
-    lower, upper = torch.broadcast_tensors(polyhedron.lower, polyhedron.upper)
-    size = lower.shape[-1]
-    matrix = lower.new_zeros(0, size) if polyhedron.matrix is None else polyhedron.matrix
-    limit = lower.new_zeros(0) if polyhedron.limit is None else polyhedron.limit
-    count, scale = matrix.shape[-2], lower.new_ones(size) if scale is None else scale
-    equal = torch.as_tensor(polyhedron.equal, dtype=torch.bool, device=lower.device)
-    leading = leading or torch.Size([1])
-    rows = torch.arange(leading.numel(), device=lower.device) if rows is None else rows
-
-    def pick(values: Tensor, part: Tensor, *trailing: int) -> Tensor:
-        return values.detach().expand(*leading, *trailing)[torch.unravel_index(part, leading)].double()
-
-    for part in rows.split(max(CHUNK_ENTRIES // (size + count) ** 2, 1)) if len(rows) else ():
-        bound = pick(limit, part, count)
-        absent = bound == torch.inf
-        normals = (pick(matrix, part, count, size) * scale).masked_fill_(absent[..., None], 0.0)
-        length = normals.norm(dim=-1)
-        length = torch.where(length > 0, length, 1.0)
-        low, high = (pick(side, part, size) / scale for side in (lower, upper))
-        yield (
-            part,
-            Standard(low, high, normals / length[..., None], bound.masked_fill(absent, 0.0) / length, equal | absent),
-        )
 
 
 def broadcast(*shapes: Sequence[int]) -> torch.Size:

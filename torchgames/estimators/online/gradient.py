@@ -110,6 +110,8 @@ class Gradient:
 
 def descended(game: Game, start: Tensor, batch: Batch, steps: int, free: Tensor | None = None) -> Tensor:
     """Where mirror descent on the batch leads from `start`. Given a mask, only its signed coefficients move."""
+    if game.linear_in_coefficients is False:
+        return start
     model = InverseGame(game, start=start)
     if free is not None:
         model.curvature.register_hook(torch.zeros_like)

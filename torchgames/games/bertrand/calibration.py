@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,10 +10,8 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import InputError
+from torchgames.games.markets.market import Market
 from torchgames.games.moments import STEADY, Moments, effects, or_typical, unexplained
-
-if TYPE_CHECKING:
-    from torchgames.games.bertrand.game import Bertrand
 
 DIVERSION = 0.5  # the share of a firm's lost sales that its rivals are taken to win, until the data say otherwise
 DIVERSION_SPREAD = 0.14  # ten of these, as far as mirror descent goes, stop short of 2, where prices spiral
@@ -32,7 +29,7 @@ ALONE = "It has no rival in this market."
 SCARCE = "The data say little about it; more periods, or shifters that vary more and by firm, would pin it."
 
 
-def reference(game: Bertrand, batch: Batch, keep: Collection[str]) -> dict[str, Tensor]:
+def reference(game: Market, batch: Batch, keep: Collection[str]) -> dict[str, Tensor]:
     """New values for the game's buffers. Shifters are centred, unless that would redefine a block in `keep`."""
     context, price, outcomes = batch.like(game.centre).map(lambda tensor: tensor.flatten(0, batch.action.ndim - 2))
     present = context["price_cap"] > 0
@@ -89,7 +86,7 @@ def reference(game: Bertrand, batch: Batch, keep: Collection[str]) -> dict[str, 
     }
 
 
-def in_quantities(game: Bertrand, coefficients: Tensor, batch: Batch) -> Tensor:
+def in_quantities(game: Market, coefficients: Tensor, batch: Batch) -> Tensor:
     """Prices fix each link's coefficients up to a factor, and a shift from cost to intercept. Sales fix those."""
     observed, price = batch.outcomes["quantity"], game.equilibrium(coefficients, batch.context).action
     fitted = game.outcomes(coefficients, price, batch.context)["quantity"].where(~observed.isnan(), torch.nan)
@@ -102,7 +99,7 @@ def in_quantities(game: Bertrand, coefficients: Tensor, batch: Batch) -> Tensor:
     return game.join(blocks | {"intercept": blocks["intercept"] + shift, "scaled_cost": blocks["scaled_cost"] - shift})
 
 
-def reasons(game: Bertrand, batch: Batch) -> list[str]:
+def reasons(game: Market, batch: Batch) -> list[str]:
     """The likeliest reason for each coefficient. Whether one is needed is for the estimator to measure."""
     general = {"cross": CROSS, "absence": ABSENCE}
     if "quantity" not in batch.outcomes:

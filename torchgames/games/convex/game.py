@@ -43,6 +43,9 @@ class ConvexGame(Game):
             any units and infinite bounds, where utilities are smooth and constraints are linear.
     """
 
+    linear_in_coefficients: bool | None = True
+    closed_forms = ("best_response",)
+
     def __init__(
         self,
         players: Sequence[Player],

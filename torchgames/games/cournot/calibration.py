@@ -8,16 +8,14 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import FitWarning, InputError
-
-if TYPE_CHECKING:
-    from torchgames.games.cournot.game import Cournot
+from torchgames.games.markets.market import Market
+from torchgames.games.moments import Moments, effects
 
 SPREAD = 0.3  # like firms and like markets are taken to differ by this much, until the data say otherwise
 SLOPE_SHARE = 1 / 3  # of the markup; it splits a firm's own curvature, 2 slope + quadratic cost, in half
@@ -30,7 +28,7 @@ STEADY = 0.1  # a link that holds steady counts as if it varied by this share of
 RESPONSIVE = 0.25  # the share of periods off its bounds that a link needs, relative to the most responsive one
 
 
-def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, Tensor]:
+def reference(game: Market, batch: Batch, keep: Collection[str]) -> dict[str, Tensor]:
     """New values for the game's buffers. Shifters are centred, unless that would redefine a block in `keep`."""
     _check_context(game, batch)
     batch = batch.like(game.centre).map(lambda tensor: tensor.flatten(0, batch.action.ndim - 2))
@@ -40,11 +38,11 @@ def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, T
     quantity = _without_outliers(game, batch.action.nan_to_num())
     if not quantity.any():
         raise InputError("no positive quantity is observed, so there is nothing to learn from")
-    mean = _mean(quantity, seen)
+    mean, swing = _moments(quantity, seen)
     quantity = torch.where(seen > 0, quantity, mean * present)
     active = (game.per_market(present) > 0).to(present)
 
-    size = _mean(quantity.square(), seen * (quantity > 0)).sqrt()
+    size = _moments(quantity.square(), seen * (quantity > 0)).mean.sqrt()
     market_size, market_doubt = _alike(_ratio(game.per_market(size.square()), game.per_market(size)))
     size = torch.where(size > 0, size, market_size[market])
     firm_size, firm_doubt = _alike(size.new_zeros(len(game.players)).scatter_reduce(0, game.owner, size, "amax"))
@@ -54,7 +52,7 @@ def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, T
     slope = (SLOPE_SHARE * money / market_size)[market]
     quadratic_cost = (1 - SLOPE_SHARE) * game.per_player(money[market]) / game.owner.bincount() / firm_size
     stiffness = slope + quadratic_cost[game.owner]
-    depression = SLOPE_SHARE * money / market_size * _mean(supply, active)
+    depression = SLOPE_SHARE * money / market_size * _moments(supply, active).mean
     markup = game.per_market(stiffness * mean) / game.market.bincount()
     centre = {"intercept": price + depression + NUDGE * money, "slope": slope, "cost": (price - markup)[market]}
     spread = {"intercept": SPREAD * (money + depression), "slope": market_doubt[market], "cost": SPREAD * money[market]}
@@ -68,23 +66,22 @@ def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, T
         signal = signal / game.per_market(present).clamp(min=1)[..., None]
         # Unobserved quantities stand at their means, which dilutes the supply's response.
         dilution = _ratio(game.per_market(seen.sum(0)), game.per_market(present.sum(0)))
-        origin, deviation, effect = _regress(_ratio(resistance, dilution) * supply, signal, active)
+        origin, deviation = _moments(signal, active[..., None])
+        effect = effects((_ratio(resistance, dilution) * supply).where(active > 0, torch.nan), signal)
         origins["signal_origin"] = origin * ("intercept" not in keep)
         for name, scale, estimate in zip(game.signals, deviation.T, effect.T, strict=True):
             unit = money / _alike(scale)[0]
             typical, scatter = _pooled((estimate / unit)[(scale > 0) & (firms > 0)])
             centre[name], spread[name] = typical * unit * (scale > 0), scatter * unit
     if game.cost_shifters:
-        origin, deviation, _ = _regress(quantity, batch.context["cost"], present)
+        origin, deviation = _moments(batch.context["cost"], present[..., None])
         origins["cost_origin"] = origin * ("cost" not in keep)
         for name, scale in zip(game.cost_shifters, deviation.T, strict=True):
             centre[name], spread[name] = 0 * scale, SPREAD * money[market] / _alike(scale)[0]
 
     # A link that seldom leaves its bounds says little about curvature, so it gets none of the fixed mass to soak up.
-    interior = _mean((quantity > 0) & (quantity < capacity), seen)
-    evidence = (_deviation(quantity, seen).square() + (STEADY * size).square()) * (
-        interior >= RESPONSIVE * interior.max()
-    )
+    interior = _moments(((quantity > 0) & (quantity < capacity)).to(seen), seen).mean
+    evidence = (swing.square() + (STEADY * size).square()) * (interior >= RESPONSIVE * interior.max())
     weight = dict.fromkeys(centre, 0.0) | {
         "slope": 2 * slope * evidence,
         "quadratic_cost": quadratic_cost * game.per_player(evidence),
@@ -95,7 +92,7 @@ def reference(game: Cournot, batch: Batch, keep: Collection[str]) -> dict[str, T
     return values | origins | {"action_scale": scale, "typical_action": mean}
 
 
-def in_money(game: Cournot, coefficients: Tensor, batch: Batch) -> Tensor:
+def in_money(game: Market, coefficients: Tensor, batch: Batch) -> Tensor:
     """Play fixes coefficients up to one factor, and one shift of intercept and costs per market. Prices fix those."""
     observed = batch.outcomes["price"]
     known = (~observed.isnan()).to(observed)
@@ -118,7 +115,7 @@ def in_money(game: Cournot, coefficients: Tensor, batch: Batch) -> Tensor:
     return game.join(blocks | {"intercept": blocks["intercept"] + shift, "cost": blocks["cost"] + shift[game.market]})
 
 
-def _check_context(game: Cournot, batch: Batch) -> None:
+def _check_context(game: Market, batch: Batch) -> None:
     counts = {"signal": len(game.signals), "cost": len(game.cost_shifters)}
     shapes = {name: [*batch.action.shape, count] for name, count in counts.items() if count}
     for name, shape in {"capacity": list(batch.action.shape), **shapes}.items():
@@ -126,27 +123,17 @@ def _check_context(game: Cournot, batch: Batch) -> None:
             raise InputError(f"this Cournot game needs the context '{name}' in the shape {shape}, and it is {found}")
 
 
-def _market_prices(game: Cournot, batch: Batch, supply: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+def _market_prices(game: Market, batch: Batch, supply: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     """Each market's typical markup and mean price. A markup moves in proportion to supply, and the price with it."""
     if "price" not in batch.outcomes:
         return torch.ones_like(supply[0]), 2 * torch.ones_like(supply[0])
     known = (~batch.outcomes["price"].isnan()).to(supply)
     price = _ratio(game.per_market(batch.outcomes["price"].nan_to_num()), game.per_market(known))
     priced = (game.per_market(known) > 0).to(supply)
-    level = _mean(price, priced)
-    money = _ratio(_deviation(price, priced) * _mean(supply, active), _deviation(supply, active))
+    (level, swing), sold = _moments(price, priced), _moments(supply, active)
+    money = _ratio(swing * sold.mean, sold.deviation)
     money = torch.where(money > 0, money.minimum(2 * level.abs()), level.abs() / 2)
     return _alike(money)[0], torch.where(priced.any(0), level, level[priced.any(0)].median())
-
-
-def _regress(response: Tensor, shifters: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For each column of `response` [periods, n], the shifters' means, deviations and effects, each [n, shifters]."""
-    weight = weight[..., None]
-    origin, deviation = _mean(shifters, weight), _deviation(shifters, weight)
-    standard = (_ratio(shifters - origin, deviation) * weight).transpose(0, 1)
-    ridge = torch.eye(shifters.shape[-1]).to(standard)  # worth one period; it settles duplicated shifters
-    effect = torch.linalg.solve(standard.mT @ standard + ridge, standard.mT @ response.T[..., None])
-    return origin, deviation, _ratio(effect[..., 0], deviation)
 
 
 def _pooled(estimates: Tensor) -> tuple[float, float]:
@@ -170,21 +157,14 @@ def _alike(sizes: Tensor) -> tuple[Tensor, Tensor]:
     return median * excess.exp(), SPREAD + excess.abs().clamp(max=1)
 
 
-def _without_outliers(game: Cournot, quantity: Tensor) -> Tensor:
+def _without_outliers(game: Market, quantity: Tensor) -> Tensor:
     """Cap each link at a few times its whole market's usual supply: a rare run of a peaking plant is no outlier."""
     typical = quantity.masked_fill(quantity <= 0, torch.nan).nanmedian(0).values.nan_to_num()
     return quantity.clamp(min=0).minimum(3 * game.supply(typical))
 
 
-def _mean(values: Tensor, weight: Tensor) -> Tensor:
-    return _ratio((values * weight).sum(0), weight.sum(0))
-
-
-def _deviation(values: Tensor, weight: Tensor) -> Tensor:
-    """The weighted standard deviation over periods; exactly zero for a constant, whatever the rounding."""
-    mean = _mean(values, weight)
-    deviation = _mean((values - mean).square(), weight).sqrt()
-    return deviation * (deviation > 64 * torch.finfo(values.dtype).eps * mean.abs())
+def _moments(values: Tensor, counted: Tensor) -> Moments:
+    return Moments.of(values.where(counted > 0, torch.nan))
 
 
 def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-
-if TYPE_CHECKING:
-    from torchgames.games.cournot.game import Cournot
+from torchgames.games.markets.market import Market
 
 LARGEST_INFLATION = 20.0  # of a shifter's variance, by its correlation with the others
 OFTEN = 0.35  # noise leaves an action on its bound half of the time
@@ -39,7 +35,7 @@ SCARCE = (
 )
 
 
-def reasons(game: Cournot, batch: Batch) -> list[str]:
+def reasons(game: Market, batch: Batch) -> list[str]:
     """The likeliest reason for each coefficient. Whether one is needed is for the estimator to measure."""
     capacity, quantity = batch.context["capacity"], batch.action
     seen = (capacity > 0) & ~quantity.isnan()
@@ -68,7 +64,7 @@ def reasons(game: Cournot, batch: Batch) -> list[str]:
     return found
 
 
-def only_bounded(game: Cournot, coefficients: Tensor, batch: Batch) -> dict[int, str]:
+def only_bounded(game: Market, coefficients: Tensor, batch: Batch) -> dict[int, str]:
     """The costs of links that only noise takes off a bound, and their slopes unless prices show those."""
     quantity, capacity = batch.action, batch.context["capacity"]
     seen = (capacity > 0) & ~quantity.isnan()

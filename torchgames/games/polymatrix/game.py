@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
@@ -20,7 +19,6 @@ from torchgames.games.polymatrix import equilibria
 from torchgames.games.reading import Given
 from torchgames.solvers.feasible import Polyhedron
 from torchgames.solvers.jacobian import sum_by
-from torchgames.solvers.monotone import response_matrix
 from torchgames.solvers.result import Equilibrium, require_converged
 from torchgames.solvers.standard import times
 
@@ -51,6 +49,8 @@ class Polymatrix(Game):
 
     action_name = "probability"
     methods = ("vi", "sub")
+    linear_in_coefficients: bool | None = True
+    closed_forms = ("pseudo_gradient", "best_response", "linear_response", "equilibrium")
     members: Tensor
     first: Tensor
     later: Tensor
@@ -67,10 +67,8 @@ class Polymatrix(Game):
         owner = torch.tensor([player for player, own in enumerate(named.values()) for _ in own])
         first = torch.searchsorted(owner, owner)
         is_later = first != torch.arange(len(owner))
-        later, pairs = (
-            is_later.nonzero()[:, 0],
-            (interacting(network, owner) & is_later & is_later[:, None]).nonzero().T,
-        )
+        later = is_later.nonzero()[:, 0]
+        pairs = (interacting(network, owner) & is_later & is_later[:, None]).nonzero().T
         names = [(player, strategy) for player, own in named.items() for strategy in own]
 
         def labels(positions: Tensor, keys: Sequence[str] = ("player", "strategy")) -> dict[str, list[str]]:
@@ -138,15 +136,7 @@ class Polymatrix(Game):
             residual = (values - (values * found) @ members.T @ members).amax(-1) / (1 + values.abs().amax(-1))
             require_converged(residual, equilibria.SLACK, REMEDY)
             action, unique = found.to(coefficients), equilibria.is_only(found, *game)
-        if (force := self.pseudo_gradient(coefficients, action, context)).requires_grad:
-            response = response_matrix(
-                lambda point: self.pseudo_gradient(coefficients, point, context),
-                self.feasible_set(context),
-                action,
-                self.action_scale,
-            )
-            action = action - times(response, force - force.detach())
-        return Equilibrium(action, residual.to(action), unique)
+        return Equilibrium(self._differentiable(coefficients, action, context), residual.to(action), unique)
 
     def complete(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """Unobserved strategies share what the observed ones leave, as they do in the model's equilibrium."""
@@ -182,11 +172,9 @@ class Polymatrix(Game):
             spread[name] = unit[self.later] / swing
         if self.pairs.numel():
             spread["interaction"] = (unit[self.pairs[0]] / 2 / play.swing[self.pairs[1]]).maximum(gap[self.pairs[0]])
-        game = copy.copy(self)
-        game._buffers = dict(self._buffers)
-        game.centre = self.join({**dict.fromkeys(spread, 0.0), "reward": 1.0, "advantage": -rewards.mean})
-        game.spread, game.typical_action, game.typical_signal = self.join(spread), play.mean, signals.mean
-        return game
+        centre = self.join({**dict.fromkeys(spread, 0.0), "reward": 1.0, "advantage": -rewards.mean})
+        typical = {"typical_action": play.mean, "typical_signal": signals.mean}
+        return self._with_reference(batch, {"centre": centre, "spread": self.join(spread), **typical})
 
     def compensated(self, change: Tensor) -> Tensor:
         blocks = self.split(change)

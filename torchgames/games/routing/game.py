@@ -6,7 +6,7 @@ import copy
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from os import PathLike
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import torch
@@ -22,8 +22,10 @@ from torchgames.games.routing.flows import Flows, per_period
 from torchgames.games.routing.roads import Roads
 from torchgames.games.routing.tntp import File
 from torchgames.games.routing.traffic import Traffic
+from torchgames.solvers.implicit import implicit
 from torchgames.solvers.jacobian import DenseJacobian, Jacobian
 from torchgames.solvers.result import Equilibrium, require_converged
+from torchgames.solvers.standard import times
 
 DEGREE, MAX_DEGREE = 6, 20
 LARGEST_GAP = 1e-8
@@ -57,9 +59,18 @@ class Routing(Game):
     action_name = "flow"
     methods: tuple[str, ...] = ("likelihood", "vi", "sub")
     sparse = True
+    linear_in_coefficients: bool | None = True
+    closed_forms = ("features", "pseudo_gradient")
     fixed: Tensor
     time: Tensor
     per_capacity: Tensor
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """No general solver works on flows, so with other utilities, whatever searches for routes is refused."""
+        super().__init_subclass__(**options)
+        for name in ("best_response", "equilibrium", "jacobian") if cls.utilities_replaced else ():
+            if getattr(cls, name) is getattr(Routing, name):
+                setattr(cls, name, _refuse)
 
     def __init__(
         self,
@@ -176,8 +187,8 @@ class Routing(Game):
             gap, LARGEST_GAP, "Check that capacities and trips are in the same unit, or lower the degree."
         )
         if torch.is_grad_enabled() and coefficients.requires_grad:
-            change = (coefficients - coefficients.detach()).unsqueeze(-1)
-            action = action + (self._response(coefficients, context) @ change).squeeze(-1)
+            response = self._response(coefficients, context)
+            action = implicit(action, coefficients, lambda change: -times(response, change))
         congests = bool(coefficients[..., 1 : self.degree + 1].any(-1).all())
         return Equilibrium(action, gap, not self.roads.has_loop(self.traffic.per_capacity * congests == 0))
 
@@ -204,22 +215,14 @@ class Routing(Game):
         centre = weight * torch.where(totals > 0, totals.max().clamp(max=totals[0]) / totals, 1.0)
         size = counts.nanmean(0).nan_to_num(float(typical)).hypot(typical / 20) if typical else self.action_scale
         centre = torch.where(centre > 0, centre, 1.0)
-        game = copy.copy(self)
-        reference = {
-            "centre": centre / centre[0],
-            "spread": SPREAD + 0 * centre,
-            "weight": weight,
-            "action_scale": size,
-        }
-        game._buffers, game.traffic = {**self._buffers, **reference}, copy.copy(self.traffic)
-        game.methods = self._methods_for(batch)
+        reference = {"centre": centre / centre[0], "spread": SPREAD + 0 * centre, "weight": weight}
+        game = self._with_reference(batch, reference | {"action_scale": size})
+        game.traffic = copy.copy(self.traffic)
+        if game.linear_in_coefficients:  # flows that every node conserves were computed, and for them "vi" is exact
+            flows = self.feasible_set(batch.context)
+            exact = per_period(self.traffic.conserves, (), batch.action, flows.demand, flows.closed).all()
+            game.methods = ("vi", "likelihood", "sub") if exact else Routing.methods
         return game
-
-    def _methods_for(self, batch: Batch) -> tuple[str, ...]:
-        """Flows that are conserved at every node were computed, not counted. For them "vi" is exact, and first."""
-        flows = self.feasible_set(batch.context)
-        exact = per_period(self.traffic.conserves, (), batch.action, flows.demand, flows.closed).all()
-        return ("vi", "likelihood", "sub") if exact else Routing.methods
 
     def anchor(self, coefficients: Tensor, batch: Batch) -> Tensor:
         return self.reported(coefficients)
@@ -262,3 +265,10 @@ class Routing(Game):
                 FitWarning,
                 stacklevel=3,
             )
+
+
+def _refuse(game: Routing, *arguments: object, **options: object) -> NoReturn:
+    raise InputError(
+        f"{type(game).__name__} overrides the utilities of Routing, whose solver knows only its own travel times; "
+        "write its best_response, equilibrium and jacobian too, or express the change as a toll or a length"
+    )

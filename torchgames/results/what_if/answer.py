@@ -4,27 +4,24 @@ from __future__ import annotations
 
 import warnings
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchgames.errors import FitWarning
 from torchgames.results.prediction import CELLS_PER_INTERVAL, doubts, required_uncertainty
+from torchgames.results.record import FitRecord
 from torchgames.results.uncertainty import check_level, ends
 from torchgames.results.what_if.caveats import caveats
 from torchgames.results.what_if.counterfactual import Counterfactual
 from torchgames.results.what_if.ledger import Entries, Ledger
 from torchgames.results.what_if.scenario import Scenario, World
 
-if TYPE_CHECKING:
-    from torchgames.results.fit import Fit
-
 ROUNDING = 1e-7  # a relative change this small is the solver's, not the scenario's
 
 
 @torch.no_grad()
-def answer(fit: Fit, scenario: Scenario, level: float | None) -> Counterfactual:
+def answer(fit: FitRecord, scenario: Scenario, level: float | None) -> Counterfactual:
     before, after, ledger = scenario.before, scenario.after, Ledger(scenario, fit.in_money)
     old, new = before.equilibrium(), after.equilibrium()
     sums = ledger.sums(before, old.action), ledger.sums(after, new.action)
@@ -72,7 +69,7 @@ def _offered(price: Tensor, *worlds: World) -> Tensor:
 
 
 def _intervals(
-    fit: Fit, scenario: Scenario, ledger: Ledger, layout: Entries, level: float
+    fit: FitRecord, scenario: Scenario, ledger: Ledger, layout: Entries, level: float
 ) -> tuple[dict[str, Tensor], dict[str, Entries]]:
     """The ends [2, ...] for `predicted` and `change`, by row and summed up.
 

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgames.results.record import FitRecord
+from torchgames.results.tables import parameters
 from torchgames.results.what_if.ledger import Ledger
 from torchgames.results.what_if.scenario import World, named
-
-if TYPE_CHECKING:
-    from torchgames.results.fit import Fit
 
 Play = Sequence[tuple[World, Tensor]]  # the worlds before and after, each with its equilibrium [periods, actions]
 
 
-def caveats(fit: Fit, ledger: Ledger, play: Play, moved: Tensor) -> list[str]:
+def caveats(fit: FitRecord, ledger: Ledger, play: Play, moved: Tensor) -> list[str]:
     """`moved` marks the actions that change in some period."""
     (before, _), (world, action) = play
     industry = world.industry
@@ -54,7 +52,7 @@ def _mergers(world: World, joint: Tensor) -> list[str]:
             firms = named([game.players[firm] for firm in (world.owner == owner).nonzero()[:, 0]])
             messages.append(f"{firms} share no market, so their merger changes nothing.")
     if joint.any():
-        concave = world.industry.concave(world.coefficients, world.context, world.seller)
+        concave = world.industry.concave(world.coefficients, world.context)
         if (doubtful := ~concave.reshape(-1, len(joint)).all(0)).any():
             messages.append(
                 f"The merged firm's profit is not concave in {_markets(world, doubtful)}, for the slopes of its "
@@ -63,13 +61,13 @@ def _mergers(world: World, joint: Tensor) -> list[str]:
     return messages
 
 
-def _assumed(fit: Fit, play: Play, touched: Tensor, central: Tensor, harmless: Collection[str]) -> list[str]:
+def _assumed(fit: FitRecord, play: Play, touched: Tensor, central: Tensor, harmless: Collection[str]) -> list[str]:
     """The unidentified coefficients of the `touched` actions, with an example from the `central` ones if possible."""
     if not touched.any():
         return []
     if fit.unidentified is None:
         return ["Whether the data identify the parameters behind this answer was not assessed."]
-    table, curved = fit.parameters().head(len(fit.coefficients)), fit.game.positive.cpu().numpy()
+    table, curved = parameters(fit, 0.9).head(len(fit.coefficients)), fit.game.positive.cpu().numpy()
     unknown = (
         (np.array(fit.unidentified) != "") & ~table["parameter"].isin(harmless).to_numpy() & _involved(play, touched)
     )

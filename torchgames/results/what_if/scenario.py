@@ -7,7 +7,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,12 +18,10 @@ from torchgames.data.header import clean
 from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
-from torchgames.games.industry import Industry, industry_of
+from torchgames.games.markets.market import Market, as_market
 from torchgames.results.prediction import Rows
+from torchgames.results.record import FitRecord
 from torchgames.solvers.result import Equilibrium
-
-if TYPE_CHECKING:
-    from torchgames.results.fit import Fit
 
 Mergers = Sequence[str] | Sequence[Sequence[str]]
 
@@ -34,7 +31,7 @@ class World:
     """A game as it is played. `owner` [players] is the first of the players that each one is merged with."""
 
     game: Game
-    industry: Industry | None
+    industry: Market | None
     coefficients: Tensor
     context: Context
     owner: Tensor
@@ -44,23 +41,17 @@ class World:
     def seller(self) -> Tensor:
         """One number for each owner in each market, [actions]."""
         assert self.industry is not None
-        return (self.industry.market * len(self.owner) + self.owner[self.game.owner]).unique(return_inverse=True)[1]
+        return self.industry.sellers({"ownership": self.owner[self.game.owner]})
 
     def equilibrium(self) -> Equilibrium:
-        if self.industry and ("tax" in self.context or len(self.owner.unique()) < len(self.owner)):
-            found = self.industry.equilibrium(self.coefficients, self.context, self.seller)
-        else:
-            found = self.game.equilibrium(self.coefficients, self.context)
+        found = self.game.equilibrium(self.coefficients, self.context)
         return found._replace(action=found.action.expand(*found.action.shape[:-2], self.periods, -1))
 
     def sales(self, action: Tensor) -> dict[str, Tensor]:
         """Quantity, price, profit after tax and any tax revenue, each [..., periods, actions]."""
-        assert self.industry is not None
-        sales = self.industry.sales(self.coefficients, action, self.context)
-        if "tax" not in self.context:
-            return sales
-        revenue = self.context["tax"] * sales["quantity"]
-        return sales | {"profit": sales["profit"] - revenue, "tax_revenue": revenue}
+        known = {self.game.action_name: action, **self.game.outcomes(self.coefficients, action, self.context)}
+        sales = {name: known[name] for name in ("quantity", "price", "profit")}
+        return sales | {"tax_revenue": self.context["tax"] * sales["quantity"]} if "tax" in self.context else sales
 
     def during(self, periods: Tensor, coefficients: Tensor) -> World:
         context = {name: values[periods] for name, values in self.context.items()}
@@ -79,23 +70,24 @@ class Scenario:
     @classmethod
     def of(
         cls,
-        fit: Fit,
+        fit: FitRecord,
         data: Source | Observations,
         baseline: Source | Observations | None,
         exit: str | Sequence[str],
         merge: Mergers,
         tax: float | str | None,
     ) -> Scenario:
-        game, industry = fit.game, industry_of(fit.game)
+        game, industry = fit.game, as_market(fit.game)
         leaving = _players(game, [exit] if np.isscalar(exit) else exit, "to exit")
         merging = _mergers(game, merge)
         if not (leaving or merging or tax is not None):
             if baseline is None:
                 raise InputError("nothing changes: give a baseline table, an exit, a merger or a tax")
         elif industry is None:
+            lack = "has utilities of its own, for which their formulas may not hold" if isinstance(game, Market) else ""
             raise InputError(
-                f"exits, mergers and taxes are for firms in markets, and a {type(game).__name__} game has none; "
-                "change the table instead, and give the unchanged one as the baseline"
+                f"exits, mergers and taxes are for firms in markets, and a {type(game).__name__} game "
+                f"{lack or 'has none'}; change the table instead, and give the unchanged one as the baseline"
             )
         if not fit.in_money and game.action_name == "price" and merging:
             raise InputError("a merger's prices depend on margins, which prices alone hide; fit with a quantity column")
@@ -108,18 +100,22 @@ class Scenario:
         asked, owner = rows.observations, torch.arange(len(game.players), device=game.owner.device)
         after = before = World(game, industry, *fit.model.resolve(asked.batch.context), owner, len(asked))
         context, parts = after.context, []
+        if merging and "ownership" in context:
+            raise InputError("these data give an 'ownership'; to merge firms, change it and pass these as the baseline")
         if baseline is not None:
             earlier = _in_periods(Rows.of(fit, baseline).observations, asked.periods)
             before = World(game, industry, *fit.model.resolve(earlier), owner, len(asked))
             parts.append("the table replaces the baseline")
         if industry and leaving:
-            context = industry.without(context, torch.isin(game.owner, owner.new_tensor(leaving)))
+            gone = torch.isin(game.owner, owner.new_tensor(leaving))
+            context = {**context, industry.bound_name: context[industry.bound_name].masked_fill(gone, 0.0)}
             parts.append(f"{named([game.players[firm] for firm in leaving])} exit{'s' * (len(leaving) == 1)}")
         for firms in merging:
             owner = owner.masked_fill(torch.isin(owner, owner[firms]), int(owner[firms].min()))
             parts.append(f"{named([game.players[firm] for firm in firms])} merge")
+            context = {**context, "ownership": owner[game.owner].expand(len(asked), -1)}
         if tax is not None:
-            context = {**context, "tax": _tax(rows, tax).to(after.coefficients)}
+            context = {**context, "tax": _tax(rows, tax).to(after.coefficients) + context.get("tax", 0)}
             parts.append("each unit is taxed " + (f"by the column '{tax}'" if isinstance(tax, str) else f"{tax:g}"))
         return cls(rows, before, replace(after, context=context, owner=owner), "; ".join(parts))
 

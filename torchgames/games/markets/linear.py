@@ -1,0 +1,140 @@
+"""Markets with linear demand, in which everything follows from linear first-order conditions."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Context
+from torchgames.errors import InputError
+from torchgames.games.markets.market import Market
+from torchgames.solvers.aggregative import Conditions, clear, divide, is_concave
+from torchgames.solvers.jacobian import AggregativeJacobian, Jacobian, Markets
+from torchgames.solvers.result import Equilibrium
+
+MAX_FIRMS_PER_MARKET = 1_000
+
+
+class LinearMarket(Market):
+    """A market given by its `conditions`.
+
+    Attributes:
+        remedy: what to do if there is no equilibrium.
+        joint_limits: the entries of the context that bound several links at once, and so need the general solvers.
+    """
+
+    remedy: str
+    joint_limits: tuple[str, ...] = ()
+    linear_in_coefficients: bool | None = True
+    closed_forms: tuple[str, ...] = ("gains", "pseudo_gradient", "best_response", "equilibrium", "complete")
+    closed_forms += ("overshoot", "jacobian", "leaky_jacobian")
+
+    @abstractmethod
+    def conditions(self, coefficients: Tensor, context: Context) -> Conditions:
+        """Each link's first-order condition, with any taxes and shocks."""
+
+    @abstractmethod
+    def _marginal_by_slot(self, action: Tensor, excess: Tensor, context: Context) -> Sequence[Tensor]:
+        """The derivative of marginal utility by each of `slots`, if a link alone went `excess` past its action."""
+
+    @abstractmethod
+    def _outcome_rows(
+        self, coefficients: Tensor, action: Tensor, context: Context, direct: Tensor, pull: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`direct` and `pull` of `AggregativeJacobian` for the outcome, given those for the action."""
+
+    def utilities(self, coefficients: Tensor, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
+        margin, curvature = self._own_problem(coefficients, rivals, context)
+        return self.per_player(own * (margin - curvature / 2 * own))
+
+    def gains(self, coefficients: Tensor, deviation: Tensor, action: Tensor, context: Context) -> Tensor:
+        margin, curvature = self._own_problem(coefficients, action, context)
+        return self.per_player((deviation - action) * (margin - curvature / 2 * (deviation + action)))
+
+    def pseudo_gradient(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        margin, curvature = self._own_problem(coefficients, action, context)
+        return curvature * action - margin
+
+    def best_response(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        return self.feasible_set(context).project(divide(*self._own_problem(coefficients, action, context)))
+
+    def equilibrium(self, coefficients: Tensor, context: Context) -> Equilibrium:
+        """Exact, and differentiable in the coefficients and in the context: shifters, shocks, taxes and bounds."""
+        if context.keys() & self.joint_limits:
+            return super().equilibrium(coefficients, context)
+        box = self.feasible_set(context)
+        return self._clear(self.conditions(coefficients, context), box.lower, box.upper, context)
+
+    def complete(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        """Unobserved links play the equilibrium among themselves, given the observed ones."""
+        if not math.isnan(action.detach().sum()):  # one pass, for the usual case
+            return action
+        if context.keys() & self.joint_limits:
+            return super().complete(coefficients, action, context)
+        upper = torch.where(action.isnan(), context[self.bound_name], action)
+        return self._clear(self.conditions(coefficients, context), action.nan_to_num(), upper, context).action
+
+    def concave(self, coefficients: Tensor, context: Context) -> Tensor:
+        return is_concave(self.conditions(coefficients, context), self.present(context), self.sellers(context))
+
+    def overshoot(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        if not self._is_aggregative(context):
+            return torch.zeros_like(action)
+        margin, stiffness, crowding = self.conditions(coefficients, context)
+        wanted = divide(margin - crowding * self.supply(action), stiffness)
+        return (wanted - action) * ((action == 0) ^ (action == context[self.bound_name]))
+
+    def jacobian(self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str]) -> Jacobian:
+        return LinearMarket.leaky_jacobian(self, coefficients, action, context, outcomes, torch.zeros_like(action))
+
+    def leaky_jacobian(
+        self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str], leak: Tensor
+    ) -> Jacobian:
+        if not self._is_aggregative(context) or set(outcomes) - {self.outcome_name}:
+            return super().jacobian(coefficients, action, context, outcomes)
+        conditions = self.conditions(coefficients, context)
+        free = ((action > 0) & (action < context[self.bound_name])).to(action)
+        excess = self.overshoot(coefficients, action, context) if leak.any() else torch.zeros_like(action)
+        response = free.lerp(torch.ones_like(free), leak) / conditions.stiffness
+        by_slot = torch.stack(torch.broadcast_tensors(*self._marginal_by_slot(action, excess, context)), 1)
+        rows = [(by_slot * response.unsqueeze(1), conditions.crowding * response)]
+        if outcomes:
+            rows.append(self._outcome_rows(coefficients, action, context, *rows[0]))
+        direct, pull = (torch.stack(part, 1) for part in zip(*rows, strict=True))
+        return AggregativeJacobian(self._sparsity, direct, pull, free)
+
+    @cached_property
+    def _sparsity(self) -> Markets:
+        if (firms := int(self.market.bincount().max())) > MAX_FIRMS_PER_MARKET:
+            raise InputError(
+                f"a market has {firms:,} firms, above the likelihood's limit of {MAX_FIRMS_PER_MARKET:,}; "
+                "use the method 'sub', or pool the smallest firms"
+            )
+        return Markets(self.market, self.slots, len(self.centre))
+
+    def _own_problem(self, coefficients: Tensor, rivals: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+        """(m, h) such that a link earns its owner m x − h x² / 2 against the others."""
+        margin, stiffness, crowding = self.conditions(coefficients, context)
+        if "ownership" in context:
+            margin = margin - self.of_partners(crowding * rivals, context)
+        return margin - crowding * self.of_rivals(rivals), stiffness + crowding
+
+    def _clear(self, conditions: Conditions, lower: Tensor, upper: Tensor, context: Context) -> Equilibrium:
+        seller = self.sellers(context) if "ownership" in context else None
+        return clear(conditions, lower, upper, self.market, seller, self.remedy)
+
+    def _is_aggregative(self, context: Context) -> bool:
+        """Whether links meet only through their market's total."""
+        return context.keys().isdisjoint(["ownership", *self.joint_limits])
+
+
+def shifted(level: Tensor, effects: Sequence[Tensor], shifters: Sequence[Tensor], *added: Tensor | None) -> Tensor:
+    """level + Σ effect · shifter + whatever is `added`, all [..., links]."""
+    for effect, shifter in zip(effects, shifters, strict=True):
+        level = torch.addcmul(level, effect, shifter)
+    return sum((term for term in added if term is not None), level)

@@ -1,0 +1,210 @@
+"""Firms in markets: what such games share, whatever their demand."""
+
+from __future__ import annotations
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch, Context, Observations
+from torchgames.data.panel import Link, Panel, columns_like, links_in
+from torchgames.data.table import Source, Table, read_table
+from torchgames.errors import FitWarning, InputError
+from torchgames.games.arguments import entry
+from torchgames.games.base import Block, Game
+from torchgames.solvers.aggregative import pooled
+from torchgames.solvers.jacobian import pick, sum_by
+
+ALIKE = 1.1  # demand coefficients within this factor of each other count as one demand curve
+
+
+class Links:
+    """The (firm, market) pairs of a game, with firms and markets numbered as they first appear."""
+
+    def __init__(self, pairs: Sequence[Link], game: str) -> None:
+        self.pairs = [(str(firm), str(market)) for firm, market in pairs]
+        if not self.pairs or len(set(self.pairs)) < len(self.pairs):
+            raise InputError(f"a {game} game needs at least one link, and each (firm, market) pair only once")
+        self.labels = {"firm": [firm for firm, _ in self.pairs], "market": [market for _, market in self.pairs]}
+        self.names = {kind: {name: at for at, name in enumerate(dict.fromkeys(x))} for kind, x in self.labels.items()}
+        self.numbers = {kind: [self.names[kind][name] for name in names] for kind, names in self.labels.items()}
+
+    def block(self, name: str, per: Literal["link", "firm", "market"] = "link", **options: Any) -> Block:
+        """A block with a coefficient for each link, firm or market."""
+        if per == "link":
+            return Block(name, len(self.pairs), labels=self.labels, **options)
+        return Block(name, len(self.names[per]), labels={per: list(self.names[per])}, **options)
+
+
+class Market(Game):
+    """Each action is one firm's offer in one market: a link. Such a game answers for exits, taxes and mergers.
+
+    The context holds the bound on each action, named `bound_name`, [..., links]: infinite for none, and zero for a
+    link that is out of the market. The shifters `signal` and `cost`, if any, are [..., links, shifters]. These
+    entries are optional, and [..., links]:
+
+        tax: what a firm pays on each unit that it sells. It counts as a marginal cost.
+        demand_shock, cost_shock: added to the demand's intercept, and to the first of the `cost_blocks`.
+        ownership: whole numbers. Links with the same one maximise the sum of their profits.
+
+    Attributes:
+        markets, market: their names, and the number of each link's, [links].
+        slots: the position of each link's coefficient in each block, [blocks, links].
+        signal_origin, cost_origin: shifters are measured from these, so that a large offset costs no precision.
+        outcome_name: what the data may hold beside the action, and what then sets the unit of money.
+        gauges: the blocks that play alone never identifies, but only in ways that change no play.
+        surplus_needs: why a market may have no consumer surplus, and the cure.
+    """
+
+    bound_name: str
+    outcome_name: str
+    gauges: tuple[str, ...]
+    surplus_needs: str
+    market: Tensor
+    slots: Tensor
+    signal_origin: Tensor
+    cost_origin: Tensor
+
+    def __init__(
+        self, links: Links, blocks: Sequence[Block], signals: Sequence[str], cost_shifters: Sequence[str], cost: str
+    ) -> None:
+        """The blocks start with `intercept` and the signals'. The cost shifters' follow the one named `cost`."""
+        super().__init__(list(links.names["firm"]), links.numbers["firm"], blocks, links.labels)
+        self.links, self.markets = links.pairs, list(links.names["market"])
+        self.signals, self.cost_shifters = list(signals), list(cost_shifters)
+        positions = self.split(torch.arange(len(self.centre)))
+        self.cost_blocks = list(positions)[list(positions).index(cost) :][: 1 + len(cost_shifters)]
+        self.register_buffer("market", torch.tensor(links.numbers["market"]), persistent=False)
+        member = {("firm",): self.owner, ("market",): self.market, ("firm", "market"): torch.arange(len(self.links))}
+        slots = [positions[block.name][member[*block.labels]] for block in blocks]
+        self.register_buffer("slots", torch.stack(slots), persistent=False)
+        self.register_buffer("signal_origin", self.centre.new_zeros(blocks[0].size, len(signals)))
+        self.register_buffer("cost_origin", self.centre.new_zeros(len(self.links), len(cost_shifters)))
+        self.split(self.centre)["intercept"].fill_(2.0)
+
+    @abstractmethod
+    def consumer_surplus(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        """[..., markets]."""
+
+    @abstractmethod
+    def has_surplus(self, coefficients: Tensor) -> Tensor:
+        """Where `consumer_surplus` has a meaning, [markets]."""
+
+    @abstractmethod
+    def concave(self, coefficients: Tensor, context: Context) -> Tensor:
+        """Whether first-order conditions prove that each link's owner can do no better, [..., links]."""
+
+    def present(self, context: Context) -> Tensor:
+        """Whether each link is in its market, [..., links]."""
+        return context[self.bound_name] > 0
+
+    def sellers(self, context: Context) -> Tensor:
+        """One number for each owner in each market, [..., links]."""
+        owner = context.get("ownership", self.owner)
+        if owner.shape[-1:] != self.owner.shape or (owner != owner.long()).any():
+            raise InputError(f"'ownership' must be whole numbers of shape [..., {len(self.links)}], one for each link")
+        return (owner.long() * len(self.markets) + self.market).unique(return_inverse=True)[1]
+
+    def per_market(self, values: Tensor) -> Tensor:
+        """Sum [..., links] to [..., markets]."""
+        return sum_by(values, self.market, len(self.markets))
+
+    def supply(self, action: Tensor) -> Tensor:
+        """For each link, its market's total, [..., links]."""
+        return pick(self.per_market(action), self.market)
+
+    def of_rivals(self, values: Tensor) -> Tensor:
+        """For each link, the sum over the others in its market, [..., links]."""
+        return self.supply(values) - values
+
+    def of_partners(self, values: Tensor, context: Context) -> Tensor:
+        """For each link, the sum over the others in its market whose profit it cares for, [..., links]."""
+        return pooled(values, self.sellers(context)) - values
+
+    def alike(self, values: Tensor) -> Tensor:
+        """Whether each market's values [..., links] agree, [markets]."""
+        values = values.reshape(-1, len(self.links))
+        market = self.market.expand_as(values)
+        least = values.scatter_reduce(1, market, values, "amin", include_self=False).gather(1, market)
+        return self.per_market((values - least > (ALIKE - 1) * least.abs()).sum(0)) == 0
+
+    def shifters(self, context: Context) -> tuple[Tensor, Tensor]:
+        """The demand and cost shifters, each [..., links, shifters]."""
+        signal = entry(context, "signal", self.centre, len(self.links), len(self.signals))
+        return signal, entry(context, "cost", self.centre, *self.cost_origin.shape)
+
+    @classmethod
+    def from_table(cls, source: Source, *, calibrate: bool = True) -> Self:
+        """The game whose firms, markets and shifters a table names, calibrated to its units."""
+        return cls._from_table(source, calibrate)
+
+    def read(self, table: Source) -> Observations:
+        """A link without a row is out of the market. Actions are moved into their bounds."""
+        table = read_table(table, action=self.action_name)
+        panel = Panel(table, self.links)
+        bound = panel.limits(self.bound_name).masked_fill(~panel.present, 0.0)
+        shifters = {"signal": panel.shifters(self.signals), "cost": panel.shifters(self.cost_shifters)}
+        context = {self.bound_name: bound, **shifters, **self._more_context(panel, table)}
+        unobserved = torch.zeros_like(bound).masked_fill(panel.present, torch.nan)
+        action = panel.values(self.action_name, absent=0.0) if self.action_name in table else unobserved
+        feasible = action.nan_to_num()
+        feasible = self.feasible_set(context).project(feasible) if feasible.any() else feasible
+        if moved := int(((feasible - action).abs() > 1e-7 * action.abs()).sum()):
+            plural = "quantities" if self.action_name == "quantity" else f"{self.action_name}s"
+            notice = f"{table.name}: {moved:,} {plural} were outside their bounds, and were moved onto them."
+            warnings.warn(notice, FitWarning, stacklevel=2)
+        outcomes = {}
+        if self.outcome_name in table and not (outcome := panel.values(self.outcome_name)).isnan().all():
+            outcomes[self.outcome_name] = outcome
+        action = torch.where(action.isnan(), action, feasible)
+        return Observations(context, action, outcomes, periods=panel.periods, rows=panel.rows)
+
+    def anchor(self, coefficients: Tensor, batch: Batch) -> Tensor:
+        if self.outcome_name not in batch.outcomes:
+            return coefficients
+        anchored = self._in_money(coefficients, batch)
+        if self.utilities_replaced:  # the rescaling and shift may then change play
+            before, after = (self.equilibrium(x, batch.context).action for x in (coefficients, anchored))
+            if ((after - before).abs() > 1e-4 * self.action_scale).any():
+                notice = f"With these utilities, only the method 'likelihood' learns from the {self.outcome_name}."
+                warnings.warn(notice, FitWarning, stacklevel=2)
+                return coefficients
+        return anchored
+
+    def reported(self, coefficients: Tensor) -> Tensor:
+        """Intercepts and costs where the shifters are zero."""
+        blocks, (cost, *cost_effects) = self.split(coefficients), self.cost_blocks
+        for name, origin in zip(self.signals, self.signal_origin.T, strict=True):
+            blocks["intercept"] = blocks["intercept"] - blocks[name] * origin
+        for name, origin in zip(cost_effects, self.cost_origin.T, strict=True):
+            blocks[cost] = blocks[cost] - blocks[name] * origin
+        return self.join(blocks)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"links": self.links, "signals": self.signals, "cost_shifters": self.cost_shifters}
+
+    @classmethod
+    def _from_table(cls, source: Source, calibrate: bool, *options: object) -> Self:
+        table = read_table(source, action=cls.action_name)
+        table.require("period", "firm", cls.action_name)
+        signals = ["signal"] * ("signal" in table) + columns_like(table, "signal")
+        arguments: list[Any] = [links_in(table), signals, columns_like(table, "cost"), *options]
+        game = cls(*arguments)
+        return game.calibrated(game.read(table).batch) if calibrate else game
+
+    def _in_money(self, coefficients: Tensor, batch: Batch) -> Tensor:
+        """What `anchor` makes of coefficients when the outcome is observed."""
+        return coefficients
+
+    def _more_context(self, panel: Panel, table: Table) -> Context:
+        """What `read` adds to the bound and the shifters."""
+        return {}
+
+
+def as_market(game: Game) -> Market | None:
+    """The game, if it answers for exits, taxes and mergers. With other utilities, its formulas no longer do."""
+    return game if isinstance(game, Market) and not game.utilities_replaced else None

@@ -1,0 +1,51 @@
+"""Implicit differentiation: solvers work without gradients, and the conditions that they solved then supply them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+UNGUARDED_STEPS, MAX_STEPS = 5, 200
+
+Map = Callable[[Tensor], tuple[Tensor, Tensor]]  # its value and its slope, elementwise
+
+
+def implicit(solution: Tensor, force: Tensor, response: Callable[[Tensor], Tensor]) -> Tensor:
+    """`solution`, with the gradient dx = −response(d force) of the implicit function theorem.
+
+    `force` holds the conditions at the solution, with their graph. `response` applies the inverse of their Jacobian.
+    """
+    return solution - response(force - force.detach())
+
+
+def fixed_point(function: Map, start: Tensor) -> Tensor:
+    """Solve z = f(z), elementwise, for a piecewise linear f of slope below one. Differentiable in all that f uses.
+
+    A Newton step lands on the root once it starts on the right piece, which a few nearly always reach. They can
+    cycle, so after those, bisection takes over where one would not shrink the bracket.
+    """
+    point, tolerance = start, 64 * torch.finfo(start.dtype).eps
+    low: Tensor | float = -torch.inf
+    high: Tensor | float = torch.inf
+    with torch.inference_mode():
+        for iteration in range(MAX_STEPS):
+            value, slope = function(point)
+            step = (value - point) / (1 - slope)
+            moving = step.abs() > tolerance * point.abs()
+            if not moving.any():
+                break
+            if iteration < UNGUARDED_STEPS:
+                point = point.addcmul(step, moving)
+                continue
+            low, high = torch.where(step > 0, point, low), torch.where(step < 0, point, high)
+            newton = point + step
+            point = newton.where((newton > low) & (newton < high), (low + high) / 2).where(moving, point)
+            if not (moving & (high - low > tolerance * point.abs())).any():
+                break
+    point = point.detach().clone()
+    if not torch.is_grad_enabled():
+        return point
+    value, slope = function(point)
+    return implicit(point, point - value, lambda force: force / (1 - slope.detach()))
