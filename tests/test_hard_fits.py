@@ -9,7 +9,7 @@ import torch
 
 import torchgames as tg
 from tests.bertrand_cases import price_table
-from torchgames.results.uncertainty import Uncertainty
+from torchgames.likelihood.uncertainty import Uncertainty
 
 LINKS = [(firm, market) for firm in "ABC" for market in ("north", "south")]
 

@@ -9,7 +9,6 @@ import torchgames as tg
 from tests.routing_cases import curve, days, small_routing, town
 from torchgames.estimators import cutting_planes
 from torchgames.estimators.descent import descend
-from torchgames.estimators.start import bounded_start
 from torchgames.games.routing import assignment
 from training.routing import check_totals
 
@@ -158,8 +157,7 @@ def test_noisy_and_missing_counts_are_fitted_better_than_they_were_measured():
     counts.action[0, ::4] = torch.nan
     fit = tg.fit(tg.Observations(*counts), game, descent=tg.Descent(steps=10))
     assert fit.method == "likelihood"
-    for coefficients in (fit.coefficients, bounded_start(fit.game, counts)):
-        assert (game.equilibrium(coefficients, batch.context).action - batch.action).norm() < 0.01 * batch.action.norm()
+    assert (game.equilibrium(fit.coefficients, batch.context).action - batch.action).norm() < 0.01 * batch.action.norm()
 
 
 def test_uncounted_links_are_filled_in_exactly_from_exact_counts():
@@ -209,21 +207,20 @@ def test_bad_networks_are_refused(change, message):
         tg.Routing(**{"links": BRAESS, "trips": [(1, 4, 8)]} | change)
 
 
-def cournot_models(copies=None):
+def cournot_models():
     batch = tg.Simulator(0, [("a", "1"), ("b", "1"), ("b", "2")]).sample(12, 0.1).batch
     game = tg.Cournot([("a", "1"), ("b", "1"), ("b", "2")]).calibrated(batch)
-    return batch, tg.InverseGame(game, copies=copies), tg.InverseGame(game)
+    return batch, tg.InverseGame(game), tg.InverseGame(game)
 
 
-def test_cutting_planes_match_the_dual_program_for_each_copy():
+def test_cutting_planes_match_the_dual_program():
     from torchgames.estimators.exact import solve_vi
 
-    batch, model, dual = cournot_models(copies=2)
-    halves = [batch.take(slice(6)), batch.take(slice(6, None))]
-    cutting_planes.minimise_by_cuts(model, both := tg.Batch.combine(halves, torch.stack))
-    for loss, half in zip(tg.vi_loss(model, both, "none").mean(-1), halves, strict=True):
+    batch, model, dual = cournot_models()
+    for half in (batch.take(slice(6)), batch.take(slice(6, None))):
+        cutting_planes.minimise_by_cuts(model, half)
         solve_vi(dual, half)
-        assert loss.item() == pytest.approx(tg.vi_loss(dual, half).item(), rel=1e-5)
+        assert tg.vi_loss(model, half).item() == pytest.approx(tg.vi_loss(dual, half).item(), rel=1e-5)
 
 
 def test_cutting_planes_raise_when_they_run_out(monkeypatch):

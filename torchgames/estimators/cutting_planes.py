@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,7 +20,7 @@ REFILLS, SETTLED = 10, 1e-5  # rounds of guessing unobserved actions, and the re
 
 
 def minimise_by_cuts(model: InverseGame, batch: Batch) -> None:
-    """Set θ to the minimiser of the mean VI loss. A model with copies takes a batch [copies, periods, ...].
+    """Set θ to the minimiser of the mean VI loss.
 
     The loss is convex in θ, so each evaluation gives a plane below it, and the planes bound its minimum from below.
     The search ends when the best loss meets that bound. Unobserved actions are filled in from the model and held,
@@ -39,43 +41,34 @@ def minimise_by_cuts(model: InverseGame, batch: Batch) -> None:
 def _minimise(model: InverseGame, batch: Batch) -> None:
     curved, signed = model.curvature.shape[-1], model.signed.shape[-2]
     simplex = np.concatenate([np.zeros(curved, dtype=int), 1 + np.arange(signed).repeat(2)])
-    precision = 100 * torch.finfo(model.gain.dtype).eps
-    searches = [_Search(theta, simplex, precision) for theta in _weights(model.curvature, model.signed)]
+    parameters = [model.curvature, model.signed]
+    search = _Search(_flat(parameters), simplex, 100 * torch.finfo(model.gain.dtype).eps)
     try:
         for _ in range(CUTS_PER_WEIGHT * (len(simplex) + 1)):
-            _assign(model, [search.point for search in searches])
-            for search, loss, gradient in zip(searches, *_cuts(model, batch), strict=True):
-                if not search.finished:
-                    search.advance(loss, gradient)
-            if all(search.finished for search in searches):
+            _assign(parameters, search.point)
+            with torch.enable_grad():
+                loss = vi_loss(model, batch)
+                gradient = _flat(torch.autograd.grad(loss, parameters, materialize_grads=True))
+            if not (loss.isfinite() and np.isfinite(gradient).all()):
+                raise SolverError("the VI loss is not finite; check the data, and that the feasible set is bounded")
+            search.advance(loss.item(), gradient)
+            if search.finished:
                 return
     finally:
-        _assign(model, [search.best for search in searches])
-    worst = max(searches, key=lambda search: search.upper - search.lower)
+        _assign(parameters, search.best)
     raise SolverError(
-        f"cutting planes did not converge: the least VI loss lies between {worst.lower:.6g} and {worst.upper:.6g}. "
+        f"cutting planes did not converge: the least VI loss lies between {search.lower:.6g} and {search.upper:.6g}. "
         "Use the method 'sub', or fewer coefficients."
     )
 
 
-def _cuts(model: InverseGame, batch: Batch) -> tuple[list[float], np.ndarray]:
-    """Each copy's loss, and its subgradient [copies, weights]."""
-    with torch.enable_grad():
-        losses = vi_loss(model, batch, "none").reshape(*model.curvature.shape[:-1], -1).mean(-1)
-        curvature, signed = torch.autograd.grad(losses.sum(), [model.curvature, model.signed], materialize_grads=True)
-    if not all(values.isfinite().all() for values in (losses, curvature, signed)):
-        raise SolverError("the VI loss is not finite; check the data, and that the feasible set is bounded")
-    return losses.detach().flatten().tolist(), _weights(curvature, signed)
+def _flat(parts: Sequence[Tensor]) -> np.ndarray:
+    return torch.cat([part.flatten() for part in parts]).detach().cpu().double().numpy()
 
 
-def _weights(curvature: Tensor, signed: Tensor) -> np.ndarray:
-    return np.atleast_2d(torch.cat([curvature, signed.flatten(-2)], -1).detach().cpu().double().numpy())
-
-
-def _assign(model: InverseGame, rows: list[np.ndarray]) -> None:
-    theta, curved = torch.from_numpy(np.stack(rows)), model.curvature.shape[-1]
-    model.curvature.detach().copy_(theta[:, :curved].reshape(model.curvature.shape))
-    model.signed.detach().copy_(theta[:, curved:].reshape(model.signed.shape))
+def _assign(parameters: Sequence[Tensor], point: np.ndarray) -> None:
+    for part, values in zip(parameters, torch.from_numpy(point).tensor_split([parameters[0].numel()]), strict=True):
+        part.detach().copy_(values.view_as(part))
 
 
 class _Search:

@@ -1,7 +1,5 @@
 """The inverse variational inequality estimator of Bertsimas, Gupta and Paschalidis, as one convex program."""
 
-from __future__ import annotations
-
 import math
 
 import torch

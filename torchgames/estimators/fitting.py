@@ -1,16 +1,15 @@
 """One call from data to a fit."""
 
-from __future__ import annotations
-
 import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Observations
+from torchgames.data.features import with_features
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.descent import Descent, descend
@@ -19,9 +18,9 @@ from torchgames.estimators.start import STABLE_WARM_UP_STEPS, WARM_UP_STEPS
 from torchgames.estimators.threads import threads_for
 from torchgames.estimators.verdicts import conclude, limits_in
 from torchgames.games.base import Game
-from torchgames.games.cournot.game import Cournot
+from torchgames.games.default import DEFAULT_GAME
 from torchgames.likelihood.objective import Likelihood
-from torchgames.likelihood.outliers import warn_of_wild_values, winsorised_batch
+from torchgames.likelihood.outliers import varying, warn_of_wild_values, winsorised_batch
 from torchgames.likelihood.restrictions import Constraints, Restriction
 from torchgames.likelihood.shards import Shard
 from torchgames.model import InverseGame, Normalisation
@@ -32,7 +31,7 @@ StepHook = Callable[[str, InverseGame], None]
 
 def fit(
     data: Source | Observations,
-    game: Game | type[Game] = Cournot,
+    game: Game | type[Game] = DEFAULT_GAME,
     *,
     method: str | None = None,
     restrictions: Restriction | Sequence[Restriction] = (),
@@ -59,10 +58,8 @@ def fit(
     restrictions = [restrictions] if isinstance(restrictions, Restriction) else restrictions
     if not all(isinstance(rule, Restriction) for rule in restrictions):
         raise InputError("each restriction must be a tg.Restriction, such as tg.Restriction('slope', tie='market')")
-    game, batch = prepare(
-        data, game, keep={rule.parameter for rule in restrictions}, calibrate=normalisation != "simplex"
-    )
-    method = choose_method(game, method)
+    game, observations = prepare(data, game, {rule.parameter for rule in restrictions}, normalisation != "simplex")
+    method, batch = choose_method(game, method), observations.batch
     if method != "likelihood" and restrictions:
         raise InputError(f"restrictions need the method 'likelihood', not '{method}'")
     if method == "likelihood" and normalisation == "simplex":
@@ -110,34 +107,37 @@ def fit(
 
 
 def prepare(
-    data: Source | Observations, game: Game | type[Game], keep: set[str] | None = None, calibrate: bool = True
-) -> tuple[Game, Batch]:
-    """A float64 game in the data's units, and the data as a batch. Outcomes that never change are dropped."""
+    data: Source | Observations,
+    game: Game | type[Game],
+    keep: Collection[str] = (),
+    calibrate: bool = True,
+    features: bool = False,
+) -> tuple[Game, Observations]:
+    """A float64 game in the data's units, and the data, with any `features`. Outcomes that never change are dropped."""
     if isinstance(game, type):
-        from_table = getattr(game, "from_table", None)
-        if isinstance(data, Observations) or from_table is None:
+        if isinstance(data, Observations) or not (from_table := getattr(game, "from_table", None)):
             raise InputError(f"these data do not say who plays; pass a game, such as {game.__name__}(...)")
-        data = read_table(data, action=game.action_name)
-        game = from_table(data, calibrate=False)
+        game = from_table(data := read_table(data, action=game.action_name), calibrate=False)
     if not isinstance(game, Game):
         raise InputError(f"game must be a game or its class, such as tg.Cournot, not {game!r}")
     if game.centre.dtype != torch.float64:
         game = copy.deepcopy(game).double()
-    observations = data if isinstance(data, Observations) else _read(data, game)
-    context, action, outcomes = observations.batch.like(game.centre)
+    if not isinstance(data, Observations):
+        data = game.read(table := read_table(data, action=game.action_name))
+        data = with_features(data, table) if features else data
+        table.list_ignored()
+    context, action, outcomes = batch = data.batch.like(game.centre)
     if action.shape[-1] != len(game.owner):
         raise InputError(f"the game has {len(game.owner)} actions, but the data have {action.shape[-1]}")
     if action.isnan().all() or action.isinf().any():
         raise InputError(f"no {game.action_name} is observed, or one is infinite, so there is nothing to learn from")
-    for name, values in dict(outcomes).items():
-        if not (values - values.nanmedian(0).values).nan_to_num().any():
-            outcomes = {other: outcomes[other] for other in outcomes if other != name}
-            warnings.warn(f"The {name} never changes, so it cannot set a scale; it is left out.", FitWarning, 3)
-    batch = Batch(context, action, outcomes)
+    for name in outcomes.keys() - (moving := varying(batch)):
+        warnings.warn(f"The {name} never changes, so it cannot set a scale; it is left out.", FitWarning, 3)
+    batch = Batch(context, action, {name: values for name, values in outcomes.items() if name in moving})
     with threads_for(action.numel()):
-        warn_of_wild_values(batch, game.action_name, observations.periods)
-        game = game.calibrated(winsorised_batch(game, batch), keep or ()) if calibrate else game
-        return game.screened(batch), batch
+        warn_of_wild_values(batch, game.action_name, data.periods)
+        game = game.calibrated(winsorised_batch(game, batch), keep) if calibrate else game
+        return game.screened(batch), Observations(*batch, periods=data.periods, feature_columns=data.feature_columns)
 
 
 def choose_method(game: Game, method: str | None) -> str:
@@ -148,10 +148,3 @@ def choose_method(game: Game, method: str | None) -> str:
             f"the method '{method}' does not work with {type(game).__name__}; choose from {', '.join(game.methods)}"
         )
     return method or game.methods[0]
-
-
-def _read(source: Source, game: Game) -> Observations:
-    table = read_table(source, action=game.action_name)
-    observations = game.read(table)
-    table.list_ignored()
-    return observations

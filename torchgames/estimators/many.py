@@ -21,7 +21,7 @@ from torchgames.estimators.descent import Descent, descend, refill_interval
 from torchgames.estimators.fitting import choose_method, fit, prepare
 from torchgames.estimators.verdicts import conclude
 from torchgames.games.base import Game
-from torchgames.games.cournot.game import Cournot
+from torchgames.games.default import DEFAULT_GAME
 from torchgames.model import InverseGame, Normalisation
 from torchgames.results.fit import Fit
 from torchgames.solvers.jacobian import sum_by
@@ -37,7 +37,7 @@ class _Problem(NamedTuple):
 
 def fit_many(
     datasets: Iterable[Source | Observations],
-    game: Game | type[Game] = Cournot,
+    game: Game | type[Game] = DEFAULT_GAME,
     *,
     method: str = "sub",
     descent: Descent = Descent(),
@@ -72,9 +72,9 @@ def fit_many(
                 if method != "sub":
                     fits.append(fit(data, game, total=mass, **options))
                     continue
-                own, batch = prepare(data, game, calibrate=normalisation != "simplex")
+                own, seen = prepare(data, game, calibrate=normalisation != "simplex")
                 choose_method(own, method)
-                problems.append(_Problem(InverseGame(own, normalisation, total=mass), batch))
+                problems.append(_Problem(InverseGame(own, normalisation, total=mass), seen.batch))
         for group in _groups(problems, dtype):
             _descend_together(group, descent, dtype)
         with torch.no_grad():
@@ -88,7 +88,7 @@ def fit_many(
 
 def bootstrap(
     data: Source | Observations,
-    game: Game | type[Game] = Cournot,
+    game: Game | type[Game] = DEFAULT_GAME,
     *,
     draws: int = 100,
     block: int = 1,
@@ -104,13 +104,13 @@ def bootstrap(
         seed: for the draws.
         options: passed to `fit_many`.
     """
-    game, batch = prepare(data, game, calibrate=False)
-    periods = len(batch.action)
+    game, data = prepare(data, game, calibrate=False)
+    periods = len(data)
     if draws < 1 or not 1 <= block < periods:
         raise InputError(f"a bootstrap needs at least one draw, and a block from 1 to below the {periods} periods")
     starts = torch.randint(periods, (draws, -(-periods // block), 1), generator=torch.Generator().manual_seed(seed))
     drawn = (starts + torch.arange(block)).flatten(1)[:, :periods] % periods
-    return fit_many([Observations(*batch.take(index)) for index in drawn], game, **options)
+    return fit_many([Observations(*data.batch.take(index)) for index in drawn], game, **options)
 
 
 def _groups(problems: Sequence[_Problem], dtype: torch.dtype) -> Iterator[list[_Problem]]:

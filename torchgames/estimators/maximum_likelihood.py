@@ -1,14 +1,12 @@
 """The batch estimator: the mode of the posterior within the user's restrictions, and how far to trust it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchgames.estimators.start import bounded_start, first_guess, typical_error
+from torchgames.estimators.start import first_guess, sparse_start, typical_error
 from torchgames.estimators.verdicts import likelihood_fit
 from torchgames.likelihood.archive import Archive, Memory
 from torchgames.likelihood.normal_equations import NormalEquations, descent_direction
@@ -29,9 +27,7 @@ EXACT = 1e-3  # an error below this share of the actions' size is none
 def by_likelihood(likelihood: Likelihood, descended: Tensor, constraints: Constraints, on_step: Hook) -> Fit:
     """The fit, from the end of a short descent on the suboptimality loss."""
     game, batch, shard = likelihood.game, likelihood.whole, likelihood.shard
-    start = (
-        game.anchor(bounded_start(game, batch), batch) if game.sparse else first_guess(game, batch, descended, shard)
-    )
+    start = sparse_start(game, batch) if game.sparse else first_guess(game, batch, descended, shard)
     mode, growth = constrained_mode(likelihood, start, constraints, on_step), 1.0
 
     def error(coefficients: Tensor) -> float:

@@ -1,7 +1,5 @@
 """One call from data with raw features to a neural fit."""
 
-from __future__ import annotations
-
 import copy
 import math
 import warnings
@@ -13,13 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from torchgames.data.batch import Batch, Observations
-from torchgames.data.features import with_features
-from torchgames.data.table import Source, read_table
+from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.fitting import StepHook, fit, prepare
 from torchgames.estimators.joint_descent import PROGRESS, JointDescent, Round, rounded
 from torchgames.games.base import Game
-from torchgames.games.cournot.game import Cournot
+from torchgames.games.default import DEFAULT_GAME
 from torchgames.likelihood.shards import Shard
 from torchgames.model import InverseGame
 from torchgames.network import FeatureNetwork, members
@@ -34,7 +31,7 @@ FOLDS, RUNS = 6, 36  # every sixth run of periods validates; single periods woul
 
 def fit_neural(
     data: Source | Observations,
-    game: Game | type[Game] = Cournot,
+    game: Game | type[Game] = DEFAULT_GAME,
     *,
     blocks: Sequence[str] = (),
     entry: str | None = None,
@@ -66,7 +63,10 @@ def fit_neural(
         raise InputError(f"a neural fit takes the method 'sub' or none, not '{method}'")
     if not hidden or not all(0 < value < math.inf for value in (*hidden, steps, batch_size, lr) if value is not None):
         raise InputError("steps, batch_size, lr and the widths in hidden must be positive, with at least one width")
-    game, batch, columns = _prepare(data, game)
+    game, data = prepare(data, game, features=True)
+    if len(data) < FOLDS:
+        raise InputError(f"a network needs at least {FOLDS} periods, and gains from hundreds; these have {len(data)}")
+    batch, columns = data.batch, data.feature_columns
     source = _source(batch)
     blocks = [blocks] if isinstance(blocks, str) else blocks
     if not blocks and entry is None:
@@ -94,21 +94,6 @@ def fit_neural(
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=2)
     return Fit(model, "neural", {"periods": periods, "steps": descent.steps}, messages, in_money=bool(batch.outcomes))
-
-
-def _prepare(data: Source | Observations, game: Game | type[Game]) -> tuple[Game, Batch, Sequence[str] | None]:
-    """`prepare`, with a table's features in the batch, and the names of their columns."""
-    if not isinstance(data, Observations):
-        data = table = read_table(data, action=game.action_name)
-        if isinstance(game, type) and hasattr(game, "from_table"):
-            game = game.from_table(table, calibrate=False)
-        if isinstance(game, Game):
-            data = with_features(game.read(table), table)
-    game, batch = prepare(data, game)
-    assert isinstance(data, Observations)
-    if len(data) < FOLDS:
-        raise InputError(f"a network needs at least {FOLDS} periods, and gains from hundreds; these have {len(data)}")
-    return game, batch, data.feature_columns
 
 
 def _source(batch: Batch) -> str:

@@ -1,7 +1,5 @@
 """One thread for small problems: waking others costs more than they save, and far more on a busy machine."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 

@@ -1,7 +1,5 @@
 """What to say of an estimate: whether it has collapsed, is in money, and is pinned by the data."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import Tensor

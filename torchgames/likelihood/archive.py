@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -74,7 +75,8 @@ class Archive(NamedTuple):
         return Archive(loss, self.residuals, self.score_rows / factor)
 
 
-class Memory(NamedTuple):
+@dataclass
+class Memory:
     """All that the likelihood needs to go on from a fit. `scale_source` and `shared` are those of the prior."""
 
     constraints: Constraints
@@ -93,7 +95,7 @@ class Memory(NamedTuple):
         return stored | {"evidence": evidence, "outcomes": archive.outcomes, "score_rows": archive.score_rows}
 
     @classmethod
-    def restored(cls, stored: Mapping[str, Any]) -> Memory:
+    def restored(cls, stored: Mapping[str, Any]) -> Self:
         constraints, archive = Constraints(*(stored["freedom"][key] for key in ("leader", "lower", "upper"))), None
         if evidence := stored.get("evidence"):
             residuals = _by_kind(Residuals(evidence["squares"], evidence["counts"]), [ACTION, *stored["outcomes"]])

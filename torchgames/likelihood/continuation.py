@@ -3,8 +3,6 @@
 Both would bias the estimate, so a fit ends without them.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -17,7 +17,7 @@ from torchgames.likelihood.noise import PERIOD_PRIOR, shrinkage_of_residuals
 from torchgames.likelihood.normal_equations import NormalEquations
 from torchgames.likelihood.posterior import Estimate
 from torchgames.likelihood.prior import Point, Prior
-from torchgames.results.uncertainty import Uncertainty, standard_errors
+from torchgames.likelihood.uncertainty import Uncertainty, standard_errors
 
 DRAWS = 256
 CLUSTERS = 128

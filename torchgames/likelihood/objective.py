@@ -56,9 +56,6 @@ class Residuals(NamedTuple):
     squares: Tensor
     counts: Tensor
 
-    def plus(self, other: Residuals) -> Residuals:
-        return Residuals(self.squares + other.squares, self.counts + other.counts)
-
 
 class Likelihood:
     """Of a batch [periods, ...]. Its responses are the actions, then any outcomes.
@@ -118,7 +115,7 @@ class Likelihood:
         factor = estimates.period_factors(squares, terms.exposure)
         squares = self.shard.sum((squares / factor.square()).sum(0)) * noise.scale.square()
         residuals = Residuals(squares, self.shard.sum(terms.exposure.sum(0)))
-        residuals = residuals if earlier is None else residuals.plus(earlier)
+        residuals = residuals if earlier is None else Residuals(*map(torch.add, residuals, earlier))
         return noise._replace(scale=self.scale_of(residuals), period_factor=factor), residuals
 
     def scale_of(self, residuals: Residuals) -> Tensor:

@@ -3,8 +3,6 @@
 The likelihood resists them once it is near its optimum. The moments and the losses that get it there do not.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 
@@ -18,6 +16,11 @@ from torchgames.solvers.feasible import Polyhedron
 
 FAR, WILD = 3.0, 10.0  # widths beyond a column's usual range at which a value is winsorised, and is pointed out
 SAMPLE = 256  # periods that the range is taken from
+
+
+def varying(batch: Batch) -> set[str]:
+    """The outcomes that take more than one value for some action."""
+    return {name for name, x in batch.outcomes.items() if (x - x.nanmedian(0).values).nan_to_num().any()}
 
 
 def typical_size(values: Tensor) -> Tensor:

@@ -36,9 +36,7 @@ class Shard:
         return self if periods >= self.world else Shard()
 
     def of(self, batch: Batch) -> Batch:
-        """This process's periods."""
-        if batch.action.shape[-2] < self.world:
-            raise InputError(f"{batch.action.shape[-2]} periods are too few for {self.world} processes")
+        """This process's periods, of a batch that it is `within`."""
         return batch if self.world == 1 else batch.take(slice(self.rank, None, self.world))
 
     def sum(self, values: Tensor) -> Tensor:

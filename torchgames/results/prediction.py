@@ -15,8 +15,8 @@ from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
 from torchgames.games.markets.market import as_market
+from torchgames.likelihood.uncertainty import Uncertainty, ends
 from torchgames.results.record import FitRecord
-from torchgames.results.uncertainty import Uncertainty, ends
 
 CELLS_PER_INTERVAL = 20_000  # periods are taken this many actions at a time, as each needs hundreds of draws
 

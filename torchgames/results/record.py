@@ -8,8 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from torchgames.games.base import Game
+from torchgames.likelihood.uncertainty import Uncertainty
 from torchgames.model import InverseGame
-from torchgames.results.uncertainty import Uncertainty
 
 
 @dataclass(eq=False, repr=False)

@@ -12,10 +12,10 @@ from torch import nn
 import torchgames
 from torchgames.errors import InputError
 from torchgames.games.base import Game
+from torchgames.likelihood.uncertainty import Uncertainty
 from torchgames.model import InverseGame
 from torchgames.network import FeatureNetwork
 from torchgames.neural import NeuralGame
-from torchgames.results.uncertainty import Uncertainty
 
 BUILT_IN = ("Bertrand", "Cournot", "Polymatrix", "Quadratic", "Routing")  # the only classes that a checkpoint can name
 _PLAIN_FIELDS = ("method", "statistics", "warnings", "in_money", "unidentified", "memory")

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchgames.data.batch import Observations
 from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
+from torchgames.likelihood.uncertainty import check_level, standard_errors
 from torchgames.losses import deviation_gains
 from torchgames.neural import NeuralGame
 from torchgames.results.record import FitRecord
-from torchgames.results.uncertainty import check_level, standard_errors
 
 NOT_ASSESSED = "Whether the data identify it was not assessed."
 MOVED = "A network moves it from period to period, around this value."

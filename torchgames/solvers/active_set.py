@@ -1,7 +1,5 @@
 """An active-set method for bounds (Nocedal and Wright, Numerical Optimization, section 16.5)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import count
 

@@ -1,7 +1,5 @@
 """Implicit differentiation: solvers work without gradients, and the conditions that they solved then supply them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch

@@ -1,7 +1,5 @@
 """Many small linear programs, solved by HiGHS as one."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -4,8 +4,6 @@ An operator maps [..., actions] to the same, treats each observation alone and i
 broadcast to more leading dimensions than the feasible set has.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

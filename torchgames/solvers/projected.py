@@ -1,7 +1,5 @@
 """Variational inequalities on any convex set, of which only the projection is known."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """The least eigenvalue of symmetric matrices that are known only by their products with vectors."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 
 import torch

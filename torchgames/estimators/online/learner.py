@@ -20,7 +20,7 @@ from torchgames.estimators.online import entry, schema, window
 from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
 from torchgames.estimators.verdicts import limits_in
 from torchgames.games.base import Game
-from torchgames.games.cournot.game import Cournot
+from torchgames.games.default import DEFAULT_GAME
 from torchgames.likelihood.archive import Memory
 from torchgames.model import InverseGame
 from torchgames.results import checkpoint, storage
@@ -43,7 +43,11 @@ class OnlineLearner:
     """
 
     def __init__(
-        self, start: Game | type[Game] | Fit = Cournot, *, method: str | None = None, half_life: float | None = None
+        self,
+        start: Game | type[Game] | Fit = DEFAULT_GAME,
+        *,
+        method: str | None = None,
+        half_life: float | None = None,
     ) -> None:
         if half_life is not None and not 1 <= half_life < math.inf:
             raise InputError(f"half_life must be a number of periods, at least 1, not {half_life}")

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -20,7 +19,7 @@ from torchgames.likelihood.noise import FLOOR
 from torchgames.likelihood.objective import Likelihood, Quadratic
 from torchgames.likelihood.outliers import typical_size, winsorised_batch
 from torchgames.likelihood.posterior import Estimate, Mode, maximise
-from torchgames.likelihood.prior import Point, Prior, ScaleSource
+from torchgames.likelihood.prior import Point, Prior
 from torchgames.likelihood.restrictions import Constraints
 from torchgames.model import InverseGame
 from torchgames.results.fit import Fit
@@ -31,15 +30,10 @@ REFIT_ITERATIONS = 20
 STEADY_DAMPING = 1e-9  # one block moves the estimate so little that its step needs next to none
 
 
-@dataclass
-class Recursive:
-    """The fields of a `Memory`. The methods that learn archive the batch if given a `seed` to sketch it with."""
+class Recursive(Memory):
+    """A memory that learns. Its methods archive the batch if given a `seed` to sketch it with."""
 
     method: ClassVar[str] = "likelihood"
-    constraints: Constraints
-    scale_source: ScaleSource = "none"
-    shared: Tensor | None = None
-    archive: Archive | None = None
 
     @classmethod
     def cold(cls, game: Game) -> Recursive:
@@ -48,13 +42,6 @@ class Recursive:
     @classmethod
     def after(cls, fit: Fit) -> Recursive:
         return cls.restored(fit.memory)
-
-    @classmethod
-    def restored(cls, stored: dict[str, Any]) -> Recursive:
-        return cls(*Memory.restored(stored))
-
-    def stored(self) -> dict[str, Any]:
-        return self._memory().stored()
 
     def lacks_unit(self, batch: Batch) -> bool:
         """Whether the batch has outcomes that give a unit to utility, and the archive has none."""
@@ -116,7 +103,7 @@ class Recursive:
         if self.shared is None or self.archive is None:
             return Fit(InverseGame(game, start=coefficients), "likelihood")
         prior, point = Prior(game, self.constraints, self.scale_source), Point(coefficients, self.shared)
-        return likelihood_fit(game, prior.widened(prior.deviation(point)), point, self._memory(), recent)
+        return likelihood_fit(game, prior.widened(prior.deviation(point)), point, self, recent)
 
     def _maximise(self, likelihood: Likelihood, point: Point, seed: int | None, steady: bool) -> Tensor:
         game, constraints, modes = likelihood.game, self.constraints, list[Mode]()
@@ -142,9 +129,6 @@ class Recursive:
             self.archive = archive.after(self.archive, seed) if self.archive else archive
             self.archive = self.archive.scale_free(game) if self._scale_free() else self.archive
         return found
-
-    def _memory(self) -> Memory:
-        return Memory(self.constraints, self.scale_source, self.shared, self.archive)
 
     def _scale_free(self) -> bool:
         """Whether there is an archive, and nothing has given it a unit of utility."""

@@ -1,7 +1,5 @@
 """A learner's state in a checkpoint. Each table maps the format's keys, which never change, to today's fields."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

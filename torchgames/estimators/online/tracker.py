@@ -19,6 +19,7 @@ from torchgames.estimators.online.gradient import Gradient
 from torchgames.estimators.online.recursive import Recursive
 from torchgames.estimators.online.schedule import REFIT_GROWTH, Schedule
 from torchgames.games.base import Game
+from torchgames.likelihood.outliers import varying
 from torchgames.results.fit import Fit
 
 ESTIMATORS: dict[str, type[Recursive | Gradient]] = {kind.method: kind for kind in (Recursive, Gradient)}
@@ -146,7 +147,7 @@ class Tracker:
         self.estimator.discount(decay)
         schedule.archived *= decay
         self.recent, self.pending, schedule.pending = window.last(recent, max(size, schedule.buffered)), [], 0
-        newly = window.varying(self.recent).difference(self.outcomes)  # a constant outcome cannot set a scale
+        newly = varying(self.recent).difference(self.outcomes)  # a constant outcome cannot set a scale
         self.outcomes = sorted({*self.outcomes, *newly})
         buffered = self.usable(schedule.buffered)
         if self.coefficients is None and not buffered.action.nan_to_num().any():

@@ -1,7 +1,5 @@
 """The few periods that a learner keeps at hand."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -23,11 +21,6 @@ def last(batch: Batch, count: int) -> Batch:
     """The last periods, without the outcomes never seen in them. A copy, so that the others can be freed."""
     context, action, outcomes = batch.map(lambda values: values[max(len(values) - count, 0) :].clone())
     return Batch(context, action, {name: values for name, values in outcomes.items() if not values.isnan().all()})
-
-
-def varying(batch: Batch) -> set[str]:
-    """The outcomes that take more than one value for some action."""
-    return {name for name, x in batch.outcomes.items() if (x - x.nanmedian(0).values).nan_to_num().any()}
 
 
 def checked(batch: Batch, game: Game, earlier: Context | None) -> Batch:

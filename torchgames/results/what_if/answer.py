@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchgames.errors import FitWarning
+from torchgames.likelihood.uncertainty import check_level, ends
 from torchgames.results.prediction import CELLS_PER_INTERVAL, doubts, required_uncertainty
 from torchgames.results.record import FitRecord
-from torchgames.results.uncertainty import check_level, ends
 from torchgames.results.what_if.caveats import caveats
 from torchgames.results.what_if.counterfactual import Counterfactual
 from torchgames.results.what_if.ledger import Entries, Ledger
