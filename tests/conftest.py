@@ -13,3 +13,9 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public data sets are not beside the project")
     return folder
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing a run's report takes longer than all the rest."""
+    monkeypatch.setattr("training.report.write_report", lambda *arguments, **options: None)

@@ -15,6 +15,8 @@ from tests.streams import expected, lines, metrics, rejects, same, stream, table
 from tests.test_online import Teams, teams
 from training.cli import main
 
+pytestmark = pytest.mark.usefixtures("no_report")  # the run of `halfway` draws a real one
+
 TABLE = table(12)
 LINES = lines(TABLE)
 
@@ -37,12 +39,6 @@ def halfway(tmp_path_factory):
 def paused(halfway, tmp_path):
     shutil.copytree(halfway, tmp_path, dirs_exist_ok=True)
     return tmp_path / "data.csv", tmp_path / "run"
-
-
-@pytest.fixture(autouse=True)
-def no_report(monkeypatch):
-    """Drawing it takes longer than all the rest. The run of `halfway` draws a real one."""
-    monkeypatch.setattr("training.report.write_report", lambda *arguments: None)
 
 
 def pipe_in(monkeypatch, rows):

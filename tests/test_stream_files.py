@@ -124,9 +124,11 @@ def test_damage_is_judged_alike_however_the_bytes_arrive(tmp_path_factory, seed,
         ([str(number) for number in range(95, 105)], "96", True),
         ([f"2024-{month:02}" for month in range(1, 11)], "2024-02", True),
         ([f"1/{day}/2024" for day in range(1, 11)], "1/1/2025", False),
-        (["1", "9", "3", "4", "5", "6", "7"], "2", False),
+        (["1", "90", "3", "4", "5", "6", "7"], "2", True),
+        (["w1", "w9", "w3", "w4", "w5", "w6", "w7"], "w2", False),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The dates are ambiguous")
 def test_late_rows_are_known_beyond_the_labels_that_are_kept(monkeypatch, labels, old, late):
     monkeypatch.setattr(periods, "LABELS_KEPT", 3)
     order = periods.Periods()

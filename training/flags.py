@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar, Literal, NoReturn, TypeVar, get_arg
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from torchgames.data.dates import Order
 from torchgames.data.table_format import TableFormat
 from torchgames.errors import InputError
 
@@ -57,12 +58,13 @@ class TableFlags(Flags):
     encoding: str | None = Field(None, description="the table's code page, such as cp1250")
     delimiter: str | None = Field(None, description="the character between cells, or 'tab'")
     decimal: Literal[".", ","] | None = Field(None, description="the decimal mark")
+    dates: Order | None = Field(None, description="how to read a date such as 01/02/2020")
     sheet: str | None = Field(None, description="the sheet of an xlsx file")
     wide: bool = Field(False, description="the table has a column per firm")
 
     def remembered(self) -> dict[str, Any]:
         """What a checkpoint keeps, for `predict` to read later tables by."""
-        return self.model_dump(include={"columns", "wide", "encoding", "decimal"})
+        return self.model_dump(include={"columns", "wide", "encoding", "decimal", "dates"})
 
     def table_format(self) -> TableFormat:
         return TableFormat(**{name: getattr(self, name) for name in TableFlags.model_fields})

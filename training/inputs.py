@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torchgames as tg
+from torchgames.data.dates import Order
 from torchgames.data.features import with_features
 from torchgames.data.table import Table
 from torchgames.data.table_format import listed
@@ -25,6 +26,7 @@ class Problem(NamedTuple):
     game: tg.Game
     observations: tg.Observations
     simulator: tg.Simulator | None = None
+    dates: Order | None = None  # how the table's dates were read, for later tables to be read alike
 
 
 def load_problem(settings: Settings) -> Problem:
@@ -39,7 +41,7 @@ def load_problem(settings: Settings) -> Problem:
     table.list_ignored()
     if settings.wide:
         warnings.warn(f"{table.name}: the firms are {listed(game.players)}.", tg.FitWarning, stacklevel=2)
-    return Problem(game, observations)
+    return Problem(game, observations, dates=table.periods().order if "period" in table else None)
 
 
 def _check_mapping(settings: Settings, table: Table) -> None:

@@ -61,7 +61,7 @@ def _read(path: Path, format: tg.TableFormat, layout: Mapping[str, Any], game: t
         table = tg.read_table(path, format, action=game.action_name)  # it may be under our own names
         if not all(column in table for column in ("period", *game.action_labels) if column != "market"):
             raise
-    table.usual_decimal = layout.get("decimal")
+    table.usual_decimal, table.usual_dates = layout.get("decimal"), layout.get("dates")
     return table
 
 

@@ -26,9 +26,10 @@ def load(
     length_weight: float | None = None,
     toll_weight: float | None = None,
 ) -> tuple[Routing, Table]:
-    """The game to fit, and its flows. Several trips files go with the periods in order."""
+    """The game to fit, and its flows. Several trips files go with the periods in the order in which those are given."""
     table = Routing.read_flows(*data, format=format)
-    periods = with_periods(table).periods()[1]
+    chronology = with_periods(table).periods()
+    periods = [chronology.given[period] for period in pd.unique(chronology.period)]
     if len(trips) not in (1, len(periods)):
         raise InputError(
             f"--trips names {len(trips)} files, but the flows cover {len(periods)} period(s). "

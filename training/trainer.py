@@ -44,7 +44,7 @@ def train(settings: Settings) -> None:
         on_failure.callback(folder.release, out)
         monitor = on_failure.enter_context(closing(Monitor(out, problem.observations, count)))
         trial, fit = _fit_twice(settings, problem, count, distributed, monitor)
-        checkpoint.write(out, {"fit": storage.pack(fit), "table": settings.remembered()})
+        checkpoint.write(out, {"fit": storage.pack(fit), "table": settings.remembered() | {"dates": problem.dates}})
         on_failure.pop_all()
     with closing(monitor), torch.no_grad():
         metrics = _measure(problem, trial, fit, count)

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -63,6 +63,13 @@ def is_usual(column: str) -> bool:
     return _USUAL.fullmatch(column) is not None
 
 
+def period_parts(columns: Collection[str]) -> list[str]:
+    """The columns, such as year and month, that stand for `period` in a table that has none."""
+    choices = (["month", "day", "hour"], ["month", "day"], ["week"], ["month"], ["quarter"])
+    found = (["year", *rest] for rest in choices if {"year", *rest} <= set(columns) and "period" not in columns)
+    return next(found, [])
+
+
 def normalise_headers(headers: Sequence[str], columns: Mapping[str, str], where: str) -> list[str]:
     """Our name for each header: trimmed, in lower case, and mapped through `columns`."""
     ours = {_key(header): _key(name) for name, header in columns.items()}
@@ -95,8 +102,8 @@ def find_header(rows: Sequence[Sequence[str]], columns: Mapping[str, str]) -> in
 
 def header_score(row: Sequence[str], columns: Mapping[str, str]) -> int:
     """How many familiar names a row holds, provided that `period` or a mapped header is among them."""
-    hints = {"period", *map(_key, columns.values())}
     keys = set(map(_key, row))
+    hints = {"period", *map(_key, columns.values()), *period_parts(keys)}
     return sum(key in hints or is_usual(key) for key in keys) if keys & hints else 0
 
 

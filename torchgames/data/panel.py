@@ -70,13 +70,14 @@ class Grid:
     """Places each row of a table in its period, and at its `action`.
 
     Attributes:
-        periods: their labels.
+        periods: their labels, from the earliest on. Messages quote `given_periods`, as the user wrote them.
         rows: the (period, action) index of each row, [2, rows].
         present: whether an action has a row in a period, [periods, actions].
     """
 
     def __init__(self, table: Table, labels: Labels, action: np.ndarray) -> None:
-        self.table, self.action, (self.period, self.periods) = table, action, table.periods()
+        self.table, self.action = table, action
+        self.period, self.periods, self.given_periods, _ = table.periods()
         self.shape = (len(self.periods), len(next(iter(labels.values()))))
         require_room(table, *self.shape)
         self.rows = torch.from_numpy(np.stack([self.period, action]))
@@ -85,7 +86,7 @@ class Grid:
             cell = self.period * self.shape[1] + action
 
             def duplicate(row: int) -> str:
-                names = {"period": self.periods[self.period[row]]} | {key: labels[key][action[row]] for key in labels}
+                names = {"period": table.text("period")[row]} | {key: labels[key][action[row]] for key in labels}
                 first = table.where(int((cell == cell[row]).argmax()))
                 return f"a duplicate row for {named(names)} (the first is at {first})"
 

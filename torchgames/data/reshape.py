@@ -6,7 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from torchgames.data.cells import TEXT, Cells, Column
-from torchgames.data.header import clean, is_usual, normalise_headers
+from torchgames.data.dates import PARTS
+from torchgames.data.header import clean, is_usual, normalise_headers, period_parts
 from torchgames.data.table_format import TableFormat, check_size, listed, quoted
 from torchgames.errors import InputError
 
@@ -31,6 +32,7 @@ def melt(cells: Cells, format: TableFormat, action: str) -> tuple[Cells, list[st
     if clash := {"firm", action}.intersection(names):
         raise InputError(f"{where}: a table with a column {quoted(min(clash))} is not wide. Leave out --wide.")
     mapped = {clean(name).lower() for name in format.columns}
+    mapped |= set(PARTS) if period_parts(names) else set()
     shared = [index for index, name in enumerate(names) if is_usual(name) or name in mapped]
     own = sorted(set(range(len(names))).difference(shared))
     firms = [clean(cells.headers[index]) for index in own]

@@ -12,8 +12,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchgames.data.cells import Cells, Column
-from torchgames.data.header import NAME_COLUMNS, clean, is_usual, normalise_headers
+from torchgames.data import dates
+from torchgames.data.cells import TEXT, Cells, Column
+from torchgames.data.chronology import Chronology, arrange
+from torchgames.data.header import NAME_COLUMNS, clean, is_usual, normalise_headers, period_parts
 from torchgames.data.numerals import ambiguous, decimal_mark, looks_grouped, parse_numbers
 from torchgames.data.reshape import drop_empty, melt
 from torchgames.data.sources import read_file, read_frame, read_records
@@ -31,18 +33,24 @@ _CODE = r"^\s*(\+[^.,]*|0\d.*|-?\d{16,}\s*|(19|20)\d\d\.10\s*)$"
 class Table:
     """Columns under our names. Cells are judged only when asked for, so an unused column may hold anything."""
 
-    def __init__(self, cells: Cells, columns: list[str], decimal: str | None = None) -> None:
+    def __init__(self, cells: Cells, columns: list[str], format: TableFormat = _DETECT) -> None:
         self.name = cells.name
         self.columns = columns
         self._cells = cells  # stays whole under `take`, as any row may be the one that shows the decimal mark
         self._by_name = dict(zip(columns, cells.columns, strict=True))
         self._headers = dict(zip(columns, map(clean, cells.headers), strict=True))
-        self._decimal = decimal
+        self._decimal, self._dates = format.decimal, format.dates
         self._rows: np.ndarray | None = None
         self._names: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # readers ask for the same names again and again
         self.marks: Mapping[str, str] = {}  # the decimal marks that a stream's earlier rows have settled, by column
         self.used: set[str] = set()  # the columns that have been read
         self.usual_decimal: str | None = None  # for a column that nothing in this table settles
+        self.usual_dates: dates.Order | None = None  # likewise
+        self._chronology: list[Chronology] = []  # worked out once for all rows, whichever part asks first
+        if parts := period_parts(columns):
+            code, found = _combinations([self._spelled(part) for part in parts])
+            labels = pa.array([dates.joined(dict(zip(parts, names, strict=True))) for names in found], TEXT)
+            self.columns, self._by_name["period"] = ["period", *columns], Column.from_arrow(labels.take(code))
 
     @classmethod
     def of(cls, cells: Cells, format: TableFormat, action: str) -> Self:
@@ -58,7 +66,7 @@ class Table:
                     f"{cells.name} has no column {quoted(header)}, which --columns names for {name}; "
                     f"it has {listed(cells.headers)}. Correct --columns."
                 )
-        return cls(cells, columns, format.decimal)
+        return cls(cells, columns, format)
 
     def __repr__(self) -> str:
         return f"<{self.name}: {len(self):,} rows of {listed(self.columns)}>"
@@ -85,6 +93,8 @@ class Table:
             cure = f"Name the header to use with --columns {missing[0]}=HEADER"
             if len(self.columns) == 1:
                 cure += ", or the character between cells with --delimiter"
+            elif missing == ["period"]:
+                cure += ", or those of a year and a month with --columns year=HEADER,month=HEADER"
             elif "firm" in missing:
                 cure += ", or pass --wide if each firm has a column of its own"
             raise InputError(f"{self.name} has no column {listed(missing)}; it has {listed(self.columns)}. {cure}.")
@@ -108,21 +118,19 @@ class Table:
     def distinct(self, *columns: str) -> tuple[np.ndarray, list[tuple[str, ...]]]:
         """Each row's number among the distinct names in these columns, and those names, by first appearance."""
         self.require(*columns)
-        encoded = list(map(self.encoded, columns))
-        if len(columns) == 1 and self._rows is None:
-            return encoded[0][1].astype(np.int64), list(zip(encoded[0][0]))
-        number = np.zeros(len(self), dtype=np.int64)
-        for names, codes in encoded:
-            numbered = pa.array(number * len(names) + codes).dictionary_encode()
-            number = numbered.indices.to_numpy().astype(np.int64)
-        example = np.zeros(len(numbered.dictionary), dtype=np.int64)
-        example[number] = np.arange(len(self))
-        return number, list(zip(*(names[codes[example]] for names, codes in encoded), strict=True))
+        return _combinations(list(map(self.encoded, columns)))
 
-    def periods(self) -> tuple[np.ndarray, list[str]]:
-        """Each row's period, and their labels in order of first appearance."""
-        period, labels = self.distinct("period")
-        return period, [label for (label,) in labels]
+    def periods(self) -> Chronology:
+        """Each row's period, counted from the earliest, and the periods' labels."""
+        names, codes = self.encoded("period")
+        if not self._chronology:
+            whole = self._names["period"][1]
+
+            def where(label: int) -> str:
+                return self._cells.where(int((whole == label).argmax()))
+
+            self._chronology.append(arrange(names.tolist(), self._dates, self.usual_dates, where))
+        return self._chronology[0].of(codes)
 
     def numbers(self, column: str) -> np.ndarray:
         """The column as float64, NaN where a number is missing."""
@@ -156,7 +164,7 @@ class Table:
         table._rows = current[rows]
         return table
 
-    def without(self, *columns: str) -> "Table":
+    def without(self, *columns: str) -> Self:
         """The same table, with these columns left out."""
         table, kept = copy.copy(self), [column for column in self.columns if column not in columns]
         table.columns, table._by_name = kept, {column: self._by_name[column] for column in kept}
@@ -166,14 +174,15 @@ class Table:
         """The same table, with one more column."""
         table, cells = copy.copy(self), Column.from_objects([value] * len(self._cells.positions))
         table.columns, table._by_name = [*self.columns, column], self._by_name | {column: cells}
-        table._headers, table._names = self._headers | {column: column}, dict(self._names)
+        table._headers, table._names, table._chronology = self._headers | {column: column}, dict(self._names), []
         return table
 
     def frame(self) -> pd.DataFrame:
         """The rows in order, under the user's own headers: columns of numbers as numbers, all others as text."""
         table = copy.copy(self)
         table.used = set()  # copying a column out is no use of it
-        return pd.DataFrame({self._headers[column] or column: table._series(column) for column in self.columns})
+        own = [column for column in self.columns if column in self._headers]
+        return pd.DataFrame({self._headers[column] or column: table._series(column) for column in own})
 
     def cells(self, column: str) -> Column:
         """The column as the file has it."""
@@ -265,6 +274,17 @@ def read_table(source: Source, format: TableFormat = _DETECT, *, action: str = "
     if not len((cells := drop_empty(cells)).positions):
         raise InputError(f"{cells.name} has no rows of data. It needs a header and at least one row below it.")
     return Table.of(cells, format, action)
+
+
+def _combinations(encoded: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, list[tuple[str, ...]]]:
+    """From the names and codes of several columns, the same for the columns together."""
+    number = np.zeros(len(encoded[0][1]), dtype=np.int64)
+    for names, codes in encoded:
+        numbered = pa.array(number * len(names) + codes).dictionary_encode()
+        number = numbered.indices.to_numpy().astype(np.int64)
+    example = np.zeros(len(numbered.dictionary), dtype=np.int64)
+    example[number] = np.arange(len(number))
+    return number, list(zip(*(names[codes[example]] for names, codes in encoded), strict=True))
 
 
 def _holds_codes(cells: Column) -> bool:

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import get_args
 
+from torchgames.data.dates import Order
 from torchgames.errors import InputError
 
 MAX_BYTES = 2 * 2**30  # of a file, and of what a Parquet or xlsx file unpacks to
@@ -21,6 +23,7 @@ class TableFormat:
     decimal: str | None = None
     sheet: str | None = None
     wide: bool = False  # a column per firm
+    dates: Order | None = None  # how to read 01/02/2020
 
     def __post_init__(self) -> None:
         if self.delimiter in ("tab", r"\t"):  # a real tab is hard to type in a shell
@@ -30,6 +33,8 @@ class TableFormat:
             raise InputError(f"--delimiter must be one character, such as ';', or 'tab', not {mark!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.dates not in (None, *get_args(Order)):
+            raise InputError(f"--dates must be {' or '.join(get_args(Order))}, not {self.dates!r}.")
         if self.encoding is not None:
             try:
                 "a".encode(self.encoding)

@@ -85,7 +85,9 @@ def _entry(game: Tabular, grid: Grid, name: str, given: Given) -> Tensor:
             stacked[:, : group.max() + 1, position] = grid.shared(numbers, group, differs)
         if given.default is None and (gaps := stacked[..., position].isnan()).any():
             period, member = gaps.nonzero()[0].tolist()
-            place = named({"period": grid.periods[period]} | {key: names[member] for key, names in labels.items()})
+            place = named(
+                {"period": grid.given_periods[period]} | {key: names[member] for key, names in labels.items()}
+            )
             raise InputError(f"{table.name} has no '{column}' for {place}; fill it in, or drop the period")
     stacked = stacked.masked_fill(stacked.isnan(), given.default or 0.0)
     stacked = stacked[:, 0] if given.per == "period" else stacked

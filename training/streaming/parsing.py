@@ -26,7 +26,7 @@ class Piece(NamedTuple):
     """Some rows of the input, with the `text` of each, and the lines among them that are no rows.
 
     `declared` are the headers that the input began with; JSON Lines may later have fewer or more.
-    `opens` marks the first piece of a new input.
+    `opens` marks the first piece of a new input, and `whole` any piece of a finished file.
     """
 
     cells: Cells
@@ -34,6 +34,7 @@ class Piece(NamedTuple):
     declared: list[str]
     rejects: list[Reject]
     opens: bool = False
+    whole: bool = False
 
 
 def detect(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+import warnings
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -12,21 +14,30 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from torchgames.data.cells import TEXT
+from torchgames.data.dates import Moment, Order
+from torchgames.data.periods import timeline
 from torchgames.data.table_format import quoted
-from torchgames.errors import InputError
+from torchgames.errors import FitWarning, InputError
 from training.streaming.parsing import Reject
-from training.streaming.screening import rejected
+from training.streaming.screening import LINE, rejected
 
 LABELS_KEPT = 20_000
-IN_ORDER = 20  # periods whose labels must count up before that is relied on
+CONTEXT = 64  # earlier labels that help to read the new ones
+STRAY, FAR = 2, 5  # so many periods in a row may be mistyped, if they lie this many steps ahead
+LOST_SHARE = 0.1
 MAX_PERIOD_ROWS = 1_000_000
 LATE = "late"
 _COUNTING = re.compile(r"(\D*)(\d{1,30})(\D*)|\d{4}\D.{0,60}", re.DOTALL)  # one number, or a date with its year first
 
 
+class OutOfOrder(InputError):
+    """The message begins with a line, and lacks the input's name."""
+
+
 @dataclass
 class Periods:
-    """Knows a late row by the last labels, and by the range of all labels if these count up.
+    """Knows a late row by its time, by the last labels, and by the range of all labels if these count up.
 
     Attributes:
         open: the rows of the period that is not yet complete.
@@ -34,6 +45,7 @@ class Periods:
         closed: the labels of the last complete periods, in order.
         first, forgotten: the first label of all, and the last one that has left `closed`.
         counting: whether every label so far came after the one before, as a number or a date.
+        dates, dates_shown: the order of day and month that is in use, and whether it is more than a guess.
     """
 
     open: pa.Table | None = None
@@ -42,23 +54,39 @@ class Periods:
     first: str | None = None
     forgotten: str | None = None
     counting: bool = True
+    dates: Order | None = None
+    dates_shown: bool = False
 
-    def add(self, rows: pa.Table, names: Sequence[str]) -> tuple[pa.Table, list[Reject]]:
-        """The rows of the periods that are now complete, and those that are late or come twice."""
+    def add(
+        self, rows: pa.Table, names: Sequence[str], order: Order | None = None, whole: bool = False
+    ) -> tuple[pa.Table, list[Reject]]:
+        """The rows of the periods that are now complete, and those that are late or come twice.
+
+        Args:
+            order: that of --dates.
+            whole: whether the rows are of a finished file, which is refused if it is out of order.
+        """
         if self.open is not None:
             rows = pa.concat_tables([self.open, rows], promote_options="default")
         if not len(rows):
             return rows, []
         period, labels = _numbered(rows["period"])
-        late = np.array(self._are_past(labels))[period]
+        earlier, moments = self._moments(labels, order)
+        alike = _first_spellings(labels, moments)
+        if (respelled := alike != np.arange(len(labels))).any():
+            period = alike[period]
+            rows = rows.set_column(rows.column_names.index("period"), "period", pa.array(labels, TEXT).take(period))
+        known = np.array(self._are_known(labels))
+        late = (known | _are_behind(earlier, moments, known | respelled))[period]
         late |= period < np.maximum.accumulate(np.where(late, 0, period))
         action = np.zeros_like(period)
         for name in set(names[1:]).intersection(rows.column_names):
             codes, distinct = _numbered(rows[name])
             action = pd.factorize(action * len(distinct) + codes)[0]
-        twice = pd.Index(np.where(late, -1, period * len(rows) + action)).duplicated() & ~late
+        twice = pd.Index(period * len(rows) + action).duplicated()
         rejects = []
         if (bad := late | twice).any():
+            self._require_order(rows, period, late & ~twice & ~known[period], whole)
             reasons = [
                 f"{LATE}: period {quoted(labels[number])} is over" if overdue else "its period has this row already"
                 for number, overdue in zip(period[bad], late[bad], strict=True)
@@ -75,29 +103,34 @@ class Periods:
             self._close([labels[number] for number in numbers[:-1]])
         return rows[: starts[-1]], rejects
 
-    def _are_past(self, labels: list[str]) -> list[bool]:
-        past = [label in self.closed for label in labels]
-        if not self.counting:
-            return past
-        latest = _rank(next(reversed(self.closed), ""))
-        first, last = (_rank(label or "") for label in (self.first, self.forgotten))
-        seen: set[str] = set()
-        for index, label in enumerate(labels):
-            rank = _rank(label)
-            past[index] |= bool(last and first <= rank <= last) or (rank < latest and self._was_skipped(label, seen))
-            if past[index]:
-                continue
-            if rank <= latest:  # no longer counting, as when a clock is set back
-                break
-            latest = rank
-            seen.add(label)
-        return past
+    def _moments(self, labels: list[str], order: Order | None) -> tuple[list[Moment | None], list[Moment | None]]:
+        """The times of the last complete periods, and of these labels."""
+        earlier = list(islice(reversed(self.closed), CONTEXT))[::-1]
+        line = timeline([*earlier, *labels], order, self.dates if self.dates_shown else None)
+        if line.rival:
+            notice = "The dates are ambiguous, and are read {} until one shows otherwise. Pass --dates to settle it."
+            warnings.warn(notice.format(line.order), FitWarning, stacklevel=1)
+        if line.order:
+            self.dates, self.dates_shown = line.order, not line.rival
+        return line.moments[: len(earlier)], line.moments[len(earlier) :]
 
-    def _was_skipped(self, label: str, seen: set[str]) -> bool:
-        """Whether it is a whole number whose two neighbours have come, in a long run that counts up."""
-        if not label.isdecimal() or len(label) > 30 or len(self.closed) + len(seen) < IN_ORDER:
-            return False
-        return all(other in self.closed or other in seen for other in (str(int(label) - 1), str(int(label) + 1)))
+    def _are_known(self, labels: list[str]) -> list[bool]:
+        if not (self.counting and self.first and self.forgotten):
+            return [label in self.closed for label in labels]
+        first, last = _rank(self.first), _rank(self.forgotten)
+        return [label in self.closed or first <= _rank(label) <= last for label in labels]
+
+    def _require_order(self, rows: pa.Table, period: np.ndarray, lost: np.ndarray, whole: bool) -> None:
+        """A few `lost` rows are stragglers. Many, in a finished file or at the very start, show it unsorted."""
+        many = len(set(period[lost])) > STRAY + 1 and lost.mean() > LOST_SHARE
+        if (many and (whole or not self.closed)) or (not self.closed and lost.mean() > 1 / 3):
+            row = int(lost.argmax())
+            before = rows["period"][row - 1].as_py() if row else next(reversed(self.closed))
+            raise OutOfOrder(
+                f"line {rows[LINE][row]}: period {quoted(rows['period'][row].as_py())} comes after {quoted(before)}, "
+                "so the rows are out of order. Sort them by period, oldest first, and stream them into a new --out; "
+                "or use train, which takes any order."
+            )
 
     def _close(self, labels: list[str]) -> None:
         if self.counting:
@@ -108,6 +141,29 @@ class Periods:
         for label in list(islice(self.closed, max(len(self.closed) - LABELS_KEPT, 0))):
             del self.closed[label]
             self.forgotten = label
+
+
+def _first_spellings(labels: list[str], moments: list[Moment | None]) -> np.ndarray:
+    """For each label, the position of the first that stands for the same time."""
+    first: dict[object, int] = {}
+    keys = (label if moment is None else moment for label, moment in zip(labels, moments, strict=True))
+    return np.array([first.setdefault(key, position) for position, key in enumerate(keys)])
+
+
+def _are_behind(earlier: list[Moment | None], moments: list[Moment | None], skipped: np.ndarray) -> np.ndarray:
+    """Which of these new periods do not come after the one before them, unless that one is far off, as a typo is."""
+    recent = deque((moment for moment in earlier[-STRAY - 1 :] if moment is not None), STRAY + 1)
+    behind = np.zeros(len(moments), dtype=bool)
+    for index, moment in enumerate(moments):
+        if moment is None or skipped[index]:
+            continue
+        if recent and moment <= recent[-1]:
+            gaps = [float(other) - float(moment) for other in recent]
+            back, ahead = [-gap for gap in gaps if gap < 0], [gap for gap in gaps if gap >= 0]
+            behind[index] = not back or min(ahead) <= FAR * min(back)
+        if not behind[index]:
+            recent.append(moment)
+    return behind
 
 
 def _numbered(column: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:

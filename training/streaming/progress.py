@@ -17,12 +17,15 @@ import pyarrow.compute as pc
 
 import torchgames as tg
 from torchgames.data.cells import Cells, Column
+from torchgames.data.chronology import Chronology
+from torchgames.data.dates import Order
+from torchgames.data.periods import timeline
 from torchgames.data.table import Table
 from torchgames.data.table_format import quoted
 from torchgames.estimators.online.learner import links
 from training.monitor import losses
 from training.streaming.parsing import Piece, Reject
-from training.streaming.periods import LATE, Periods
+from training.streaming.periods import LATE, OutOfOrder, Periods
 from training.streaming.screening import LINE, ROW, Screen, rejected
 
 LABELS_KEPT = 2048  # as many periods as a learner may hold
@@ -37,15 +40,21 @@ class _MissingColumn(tg.InputError):
 class _Rows(Table):
     """A table that remembers which row a game's reader first points at, which is the one that it refuses."""
 
-    def __init__(self, rows: pa.Table, name: str) -> None:
+    def __init__(self, rows: pa.Table, name: str, dates: Order | None) -> None:
         columns = [column for column in rows.column_names if column not in (LINE, ROW)]
         cells = [Column.from_arrow(rows[column]) for column in columns]
-        super().__init__(Cells(name, columns, cells, np.arange(len(rows))), columns)
+        super().__init__(Cells(name, columns, cells, np.arange(len(rows))), columns, tg.TableFormat(dates=dates))
         self.lines, self.blamed = rows[LINE], list[int]()
 
     def where(self, row: int) -> str:
         self.blamed.append(int(row if self._rows is None else self._rows[row]))
         return f"line {self.lines[self.blamed[-1]].as_py()}"
+
+    def periods(self) -> Chronology:
+        """As they arrived, so that a mistyped label is not moved by as far as the rows at hand happen to reach."""
+        period, found = self.distinct("period")
+        given = [label for (label,) in found]
+        return Chronology(period, timeline(given, self._dates).labels, given)
 
     def require(self, *columns: str) -> None:
         try:
@@ -111,7 +120,12 @@ class Progress:
                 f"{self.name} starts again at period {quoted(first)}, but is not what this run learned from. "
                 "Give only the new periods, or choose another --out to start over."
             )
-        complete, misplaced = self.periods.add(rows, self.screen.schema.names)
+        try:
+            complete, misplaced = self.periods.add(
+                rows, self.screen.schema.names, self.screen.format.dates, piece.whole
+            )
+        except OutOfOrder as error:
+            raise tg.InputError(f"{self.name}, {error}") from None
         rejects = sorted([*faulty, *misplaced])
         if rejects and rejects[-1].line == unfinished:
             self.tally.note(f"Line {unfinished:,} of {self.name} waits for its end; as it is, {rejects[-1].reason}.")
@@ -135,7 +149,7 @@ class Progress:
     def _learn(self, rows: pa.Table, ignored: list[str]) -> None:
         """What the game's reader refuses is narrowed down to one period, and there to one row if it names one."""
         while len(rows):
-            table, before = _Rows(rows, self.name), self.learner.periods
+            table, before = _Rows(rows, self.name, self.periods.dates), self.learner.periods
             labels, known = rows["period"].unique().to_pylist(), links(self.learner)
             try:
                 with warnings.catch_warnings(record=True) as caught:

@@ -46,6 +46,8 @@ def pack_periods(periods: Periods) -> Stored:
         "first": periods.first,
         "forgotten": periods.forgotten,
         "counting": periods.counting,
+        "dates": periods.dates,
+        "dates_shown": periods.dates_shown,
     }
 
 
@@ -54,7 +56,9 @@ def unpack_periods(stored: Stored) -> Periods:
         {name: pa.array(cells, TEXT if isinstance(cells[0], str) else None) for name, cells in stored["open"].items()}
     )
     closed = dict.fromkeys(filter(None, stored["closed"].split("\0")))
-    return Periods(rows, stored["usual_rows"], closed, stored["first"], stored["forgotten"], stored["counting"])
+    periods = Periods(rows, stored["usual_rows"], closed, stored["first"], stored["forgotten"], stored["counting"])
+    periods.dates, periods.dates_shown = stored.get("dates"), stored.get("dates_shown", False)  # version 1 has neither
+    return periods
 
 
 def pack_tally(tally: Tally) -> Stored:

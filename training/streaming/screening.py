@@ -87,9 +87,11 @@ class Screen:
 
     def rows(self, piece: Piece) -> tuple[pa.Table, list[Reject], list[str]]:
         """The sound rows, with clean names and with numbers as floats; the others; and the columns left out."""
-        table = _Sieve.of(_with_declared(piece), self.format, self.schema.action)
+        cells = _with_declared(piece)
+        table, added = _Sieve.of(cells, self.format, self.schema.action), len(cells.headers) - len(piece.declared)
         table.faults, table.marks = {}, self.marks
-        later = [] if self.format.wide else table.columns[len(piece.declared) :]  # keys that JSON Lines began without
+        later = [] if self.format.wide else table.columns[len(table.columns) - added :]  # keys that came in late
+        table = table.without(*table.used)  # a year and a month, now that they have made the period
         table.without(*later).require(*self.schema.needed)
         for name in list(self.marks) if piece.opens else ():  # a new input may write its numbers in another way
             if name in table and decimal_mark(table.cells(name).text):

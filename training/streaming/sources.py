@@ -189,7 +189,9 @@ class Source:
 
     def _marked(self, piece: Piece) -> Piece:
         opens, self._opens = self._opens, False
-        return piece._replace(opens=opens)
+        return piece._replace(
+            opens=opens, whole=self._whole is not None or (self.feed.is_file and not self.feed.follow)
+        )
 
     def _changed(self, shorter: bool) -> InputError:
         how = "is shorter than" if shorter else "differs from"

@@ -38,7 +38,7 @@ class Stage(NamedTuple):
 
 def stages(game: Game | type[Game], table: Table) -> Iterator[Stage]:
     """Read a table with a game that grows. A class starts as the game of the first period."""
-    period = table.periods()[0]
+    period = table.periods().period
     if isinstance(game, type):
         game = game.from_table(table.take(period == 0), calibrate=False)  # type: ignore[attr-defined]
     assert isinstance(game, Game)

@@ -180,7 +180,7 @@ class OnlineLearner:
         table = read_table(rows)
         if "period" not in table:
             return table.with_constant("period", self.periods + 1)
-        if (count := len(table.periods()[1])) > 1:
+        if (count := len(table.periods().labels)) > 1:
             raise InputError(f"these rows are of {count:,} periods, not one; use learn_many, or to_fit().predict")
         return table
 

@@ -40,7 +40,7 @@ def read_flows(files: Sequence[tntp.File], format: TableFormat) -> Table:
         for table, day in zip(tables, days, strict=True)
     ]
     cells = _cells(pd.concat(frames), ", ".join(table.name for table in tables))
-    return Table(_Joined(**vars(cells), parts=tables), cells.headers)
+    return Table(_Joined(**vars(cells), parts=tables), cells.headers, TableFormat(dates=format.dates))
 
 
 def with_periods(table: Table) -> Table:
@@ -85,7 +85,7 @@ def _open(path: Path, day: str, format: TableFormat) -> Table:
     if tntp.is_tntp(path):
         columns, lines = tntp.read_flows(path, format.encoding)
         cells = _cells(pd.DataFrame({"period": day, **columns}), path.name)
-        return Table(replace(cells, positions=lines, unit="line"), cells.headers)
+        return Table(replace(cells, positions=lines, unit="line"), cells.headers, TableFormat(dates=format.dates))
     table = read_table(path, format, action="flow")
     spelled = {name: header for name in COLUMNS[:3] if (header := _header(table, name)) != name}
     return read_table(path, replace(format, columns={**format.columns, **spelled}), action="flow") if spelled else table
@@ -110,7 +110,7 @@ def _numbers(table: Table, name: str) -> np.ndarray:
 def _locate_links(table: Table, known: np.ndarray) -> np.ndarray:
     """Each row's link. Within a period, the rows of parallel links come in the network's order."""
     ends = ["from", "to"]
-    rows = pd.DataFrame({"period": table.periods()[0], **{name: _numbers(table, name) for name in ends}})
+    rows = pd.DataFrame({"period": table.periods().period, **{name: _numbers(table, name) for name in ends}})
     table.refuse(rows.isna().any(axis=1).to_numpy(), "'from' or 'to' is empty. Fill it in, or remove the row.")
     links = pd.DataFrame(known.astype(float), columns=ends).reset_index(names="link")
     for frame, keys in ((links, ends), (rows, ["period", *ends])):
@@ -140,6 +140,6 @@ def _trips(trips: Mapping[str, np.ndarray], table: Table, grid: Grid) -> np.ndar
             warnings.warn(notice, FitWarning, stacklevel=4)
         return np.tile(np.mean(list(trips.values()), 0), (len(grid.periods), 1))
     reason = "each period has its own trips, and there are none for {}. Give them with --trips."
-    unknown = np.array([label not in trips for label in grid.periods])
-    table.refuse(unknown[grid.period], lambda row: reason.format(quoted(grid.periods[grid.period[row]])))
-    return np.stack([trips[label] for label in grid.periods])
+    unknown = np.array([label not in trips for label in grid.given_periods])
+    table.refuse(unknown[grid.period], lambda row: reason.format(quoted(grid.given_periods[grid.period[row]])))
+    return np.stack([trips[label] for label in grid.given_periods])
