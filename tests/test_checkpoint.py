@@ -58,7 +58,9 @@ def keys(stored, path=""):
 def test_a_learner_is_stored_under_the_keys_of_the_format(name, tmp_path):
     tg.OnlineLearner.load(FIXTURES / name).save(tmp_path)
     old, new = (torch.load(folder / "checkpoint.pt") for folder in (FIXTURES / name, tmp_path))
-    assert keys(new["learner"]) == keys(old["learner"]) and keys(new["fit"]) == keys(old["fit"])
+    capacity = {"/game/state/usual_capacity"} if old["fit"]["game"]["kind"] == "Cournot" else set()
+    assert keys(new["learner"]) == keys(old["learner"]) | {f"/state{key}" for key in capacity}
+    assert keys(new["fit"]) == keys(old["fit"]) | capacity
 
 
 def test_loading_runs_no_code(tmp_path):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import FitWarning, InputError
+from torchgames.games.cournot.capacity import tightness, usual_capacity
 from torchgames.games.markets.market import Market
 from torchgames.games.moments import Moments, effects
 
@@ -51,7 +52,12 @@ def reference(game: Market, batch: Batch, keep: Collection[str]) -> dict[str, Te
     money, price = _market_prices(game, batch, supply, active)
     slope = (SLOPE_SHARE * money / market_size)[market]
     quadratic_cost = (1 - SLOPE_SHARE) * game.per_player(money[market]) / game.owner.bincount() / firm_size
-    stiffness = slope + quadratic_cost[game.owner]
+    usual = torch.zeros_like(firm_size) if "quadratic_cost" in keep else usual_capacity(game, batch)
+    tight = tightness(usual[game.owner], _moments(capacity, present).mean) if usual.any() else torch.ones_like(size)
+    if usual.any():  # the markup is then that of a link of the usual capacity
+        scaled_size = game.per_player(size * tight) / game.owner.bincount()
+        quadratic_cost = quadratic_cost * torch.where(usual > 0, firm_size / scaled_size, 1.0)
+    stiffness = slope + quadratic_cost[game.owner] * tight
     depression = SLOPE_SHARE * money / market_size * _moments(supply, active).mean
     markup = game.per_market(stiffness * mean) / game.market.bincount()
     centre = {"intercept": price + depression + NUDGE * money, "slope": slope, "cost": (price - markup)[market]}
@@ -84,12 +90,12 @@ def reference(game: Market, batch: Batch, keep: Collection[str]) -> dict[str, Te
     evidence = (swing.square() + (STEADY * size).square()) * (interior >= RESPONSIVE * interior.max())
     weight = dict.fromkeys(centre, 0.0) | {
         "slope": 2 * slope * evidence,
-        "quadratic_cost": quadratic_cost * game.per_player(evidence),
+        "quadratic_cost": quadratic_cost * game.per_player(evidence * tight),
     }
     values = {"centre": game.join(centre), "spread": game.join(spread), "weight": game.join(weight)}
     # A big firm's link that is all but idle is not small: a little more demand would move it far.
     scale = _alike(size)[0].maximum(SPREAD * money[market] / stiffness)
-    return values | origins | {"action_scale": scale, "typical_action": mean}
+    return values | origins | {"action_scale": scale, "typical_action": mean, "usual_capacity": usual}
 
 
 def in_money(game: Market, coefficients: Tensor, batch: Batch) -> Tensor:

@@ -14,6 +14,7 @@ from torchgames.data.panel import Link, Panel
 from torchgames.data.table import Source, Table
 from torchgames.errors import InputError
 from torchgames.games.cournot import calibration, identification
+from torchgames.games.cournot.capacity import tightness
 from torchgames.games.markets.linear import LinearMarket, shifted
 from torchgames.games.markets.market import ALIKE, Links
 from torchgames.solvers.aggregative import Conditions, divide
@@ -42,6 +43,9 @@ class Cournot(LinearMarket):
 
         x (intercept_k + δ_k · s − slope_ik Q_k) − x (cost_ik + κ_ik · z) − quadratic_cost_i x² / 2.
 
+    Where calibration finds that a firm's output follows its capacity, the last term is multiplied by
+    `usual_capacity` / capacity. That buffer, [firms], is zero for the other firms.
+
     The context is a `Market`'s, with the bound `capacity`, and:
         firm_capacity: optional, a bound on each firm's total, [..., firms].
         market_capacity: optional, a bound on each market's total that its firms share, [..., markets].
@@ -65,6 +69,7 @@ class Cournot(LinearMarket):
     _in_money = calibration.in_money
     markup_slots: Tensor
     typical_action: Tensor
+    usual_capacity: Tensor
 
     def __init__(
         self,
@@ -89,6 +94,7 @@ class Cournot(LinearMarket):
         markup_slots = torch.stack([torch.cat([slope, quadratic_cost]), cost.repeat(2)])
         self.register_buffer("markup_slots", markup_slots, persistent=False)
         self.register_buffer("typical_action", self.centre.new_zeros(len(links)))
+        self.register_buffer("usual_capacity", self.centre.new_zeros(len(self.players)))
 
     @classmethod
     def from_table(cls, source: Source, oracle: Oracle | None = None, *, calibrate: bool = True) -> Self:
@@ -103,7 +109,7 @@ class Cournot(LinearMarket):
         signals, cost_shifters = self._shifters(context)
         demand = shifted(demand, signal_effects, signals, context.get("demand_shock"))
         cost = shifted(cost, cost_effects, cost_shifters, context.get("cost_shock"), context.get("tax"))
-        return Terms(demand, slope, cost, quadratic_cost)
+        return Terms(demand, slope, cost, self._per_capacity(quadratic_cost, context))
 
     def conditions(self, coefficients: Tensor, context: Context) -> Conditions:
         demand, slope, cost, quadratic_cost = self.terms(coefficients, context)
@@ -140,7 +146,7 @@ class Cournot(LinearMarket):
         return feasible.maximise(-self.pseudo_gradient(coefficients, action, context))
 
     def has_quick_subgradient(self, context: Context) -> bool:
-        return self._closed_form(context) and context.keys().isdisjoint(CHANGES)
+        return self._closed_form(context) and context.keys().isdisjoint(CHANGES) and not self.usual_capacity.any()
 
     def subgradient(self, action: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
         if not Cournot.has_quick_subgradient(self, context):
@@ -193,6 +199,12 @@ class Cournot(LinearMarket):
         markups = torch.cat([self.supply(typical) + typical, typical]).neg_()
         return change.index_add(-1, cost, change.index_select(-1, curvature) * markups)
 
+    def derived(self, coefficients: Tensor) -> dict[str, tuple[str, Tensor]]:
+        """γ of the cost γ x² / (2 · capacity), if any firm has one."""
+        if not self.usual_capacity.any():
+            return {}
+        return {"capacity_cost": ("quadratic_cost", self.split(coefficients)["quadratic_cost"] * self.usual_capacity)}
+
     def unidentified_reasons(self, batch: Batch) -> list[str]:
         return identification.reasons(self, batch)
 
@@ -204,7 +216,8 @@ class Cournot(LinearMarket):
 
     def _marginal_by_slot(self, action: Tensor, excess: Tensor, context: Context) -> Sequence[Tensor]:
         (signals, cost_shifters), one, wanted = self._shifters(context), action.new_ones(()), action + excess
-        return [one, *signals, -self.supply(action) - wanted, *(-term for term in (one, *cost_shifters, wanted))]
+        costs = (one, *cost_shifters, self._per_capacity(wanted, context))
+        return [one, *signals, -self.supply(action) - wanted, *(-term for term in costs)]
 
     def _outcome_rows(
         self, coefficients: Tensor, action: Tensor, context: Context, direct: Tensor, pull: Tensor
@@ -222,6 +235,16 @@ class Cournot(LinearMarket):
         origin = self.signal_origin.index_select(0, self.market)
         signals = (context["signal"] - origin).unbind(-1) if self.signals else ()
         return signals, (context["cost"] - self.cost_origin).unbind(-1) if self.cost_shifters else ()
+
+    def _per_capacity(self, values: Tensor, context: Context) -> Tensor:
+        if not self.usual_capacity.any():
+            return values
+        return values * tightness(self.usual_capacity[self.owner], context["capacity"])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """States of version 1 have no cost per unit of capacity."""
+        state.setdefault(prefix + "usual_capacity", torch.zeros_like(self.usual_capacity))
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _room(self, action: Tensor, context: Context) -> Tensor:
         """Each link's upper bound, given what its rivals take of a market-wide cap."""
