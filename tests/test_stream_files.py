@@ -88,7 +88,7 @@ def test_formats_long_and_wide(tmp_path, suffix):
         (b"period;firm;quantity\n1;A;1.234\n", "--decimal"),
         ("period,firm,quantity\n1,Газпром,1\n2,Газпром,2\n".encode("cp1251"), "--encoding"),
         (b"period,who,quantity\n1,A,1\n", "no column 'firm'"),
-        (b"\x1f\x8b" + bytes(50), "compressed"),
+        (b"\x1f\x8b" + bytes(50), "cannot be unpacked"),
     ],
 )
 def test_what_no_row_is_to_blame_for_stops_the_stream(tmp_path, data, message):

@@ -6,6 +6,7 @@ Commands import torch only inside `execute`, so that `--help` and errors in flag
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -27,6 +28,7 @@ BAD_INPUT, SOLVER_FAILED, INTERRUPTED = 2, 1, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """`torchgames COMMAND ...`. Returns the exit status."""
+    _print_anything()
     arguments = sys.argv[1:] if arguments is None else arguments
     parser = argparse.ArgumentParser(prog="torchgames", description="Learn hidden utilities from observed play.")
     parser.add_argument("--version", action="version", version=f"torchgames {__version__}")
@@ -38,6 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def launch(command: str, arguments: Sequence[str] | None = None) -> int:
     """Run one command. Whatever the user can mend gets one message, and no traceback."""
+    _print_anything()
     module = import_module(COMMANDS[command][0])
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
@@ -57,6 +60,13 @@ def launch(command: str, arguments: Sequence[str] | None = None) -> int:
 def notices() -> list[str]:
     """The warnings that the running command has shown so far."""
     return list(warnings.showwarning.shown) if isinstance(warnings.showwarning, _Notices) else []
+
+
+def _print_anything() -> None:
+    """A character that the console's encoding lacks is shown as an escape, and stops nothing."""
+    for console in (sys.stdout, sys.stderr):
+        if isinstance(console, io.TextIOWrapper):
+            console.reconfigure(errors="backslashreplace")
 
 
 class _Notices:

@@ -59,7 +59,7 @@ class TableFlags(Flags):
     delimiter: str | None = Field(None, description="the character between cells, or 'tab'")
     decimal: Literal[".", ","] | None = Field(None, description="the decimal mark")
     dates: Order | None = Field(None, description="how to read a date such as 01/02/2020")
-    sheet: str | None = Field(None, description="the sheet of an xlsx file")
+    sheet: str | None = Field(None, description="the sheet of an xlsx file, or the table in a zip file")
     wide: bool = Field(False, description="the table has a column per firm")
 
     def remembered(self) -> dict[str, Any]:

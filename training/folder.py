@@ -5,11 +5,13 @@ from __future__ import annotations
 import itertools
 import json
 import math
+import re
 from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from torchgames.data.files import write_text
 from torchgames.errors import InputError
 
 CONFIG, METRICS, PARAMETERS, DEVIATIONS, REPORT = (
@@ -19,6 +21,16 @@ CONFIG, METRICS, PARAMETERS, DEVIATIONS, REPORT = (
     "deviations.csv",
     "report.html",
 )
+_RUN_FILE = re.compile(
+    r"checkpoint(\.previous)?\.pt|config\.yaml|metrics\.json|report\.html|events\.out\.tfevents\..*|\.lock"
+    r"|(parameters|deviations|rejects|shocks|markups)\.csv",
+    re.IGNORECASE,
+)
+
+
+def is_run_file(path: Path) -> bool:
+    """Whether it is, or would be, one of the files that a run keeps in its folder."""
+    return _RUN_FILE.fullmatch(path.name) is not None and path.with_name("checkpoint.pt").is_file()
 
 
 def claim(out: Path | None, config: str) -> Path:
@@ -51,9 +63,7 @@ def release(folder: Path) -> None:
 
 def write_metrics(folder: Path, metrics: Mapping[str, Any]) -> None:
     """Write metrics.json whole or not at all, with null for numbers that JSON lacks."""
-    partial = folder / f".{METRICS}.partial"
-    partial.write_text(json.dumps(_finite(metrics), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
-    partial.replace(folder / METRICS)
+    write_text(folder / METRICS, json.dumps(_finite(metrics), indent=2, ensure_ascii=False) + "\n")
 
 
 def _finite(value: Any) -> Any:

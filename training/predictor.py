@@ -12,11 +12,11 @@ import torchgames as tg
 from torchgames.data.encoding import is_utf8
 from torchgames.data.table import Table
 from torchgames.data.table_format import MAX_BYTES
-from torchgames.data.writing import write_table
 from torchgames.results import checkpoint, storage
 from torchgames.results.prediction import unobserved
-from training import folder, what_if
+from training import what_if
 from training.inputs import import_game
+from training.results_file import require_writable, write_result
 from training.settings.predict import Settings
 
 
@@ -24,10 +24,10 @@ def predict(settings: Settings) -> None:
     game = import_game(settings.game) if settings.game else None
     with checkpoint.opened(settings.run) as contents:
         fit, layout = tg.Fit(**storage.unpack(contents["fit"], game)), contents.get("table", {})
-    stored = [settings.run / name for name in (checkpoint.FILE_NAME, folder.PARAMETERS, folder.DEVIATIONS)]
-    inputs = [*settings.data, settings.baseline, settings.trips, settings.run, *stored]
+    inputs = [*settings.data, settings.baseline, settings.trips, settings.run]
     if settings.out.is_file() and any(path and path.exists() and settings.out.samefile(path) for path in inputs):
         raise tg.InputError(f"--out would overwrite the input {settings.out}; choose another name")
+    require_writable(settings.out)
     if isinstance(fit.game, tg.Routing):
         fit, table, baseline = _traffic(settings, fit)
     elif settings.trips or settings.demand_scale or settings.close:
@@ -37,10 +37,11 @@ def predict(settings: Settings) -> None:
     else:
         table = _read(settings.data[0], settings.table_format(), layout, fit.game)
         baseline = _read(settings.baseline, settings.table_format(), layout, fit.game) if settings.baseline else None
+    table.as_given = True
     answer = what_if.ask(settings, fit, table, baseline)
     predictions = answer.by_row if answer else fit.predict(table, settings.interval)
     unobserved(fit.game, table).list_ignored()
-    write_table(predictions, settings.out)
+    write_result(predictions, settings.out, "predict")
     print(f"Wrote {len(predictions):,} rows to {settings.out}", file=sys.stderr)
     if answer:
         what_if.present(answer, settings.out)
@@ -54,11 +55,13 @@ def _read(path: Path, format: tg.TableFormat, layout: Mapping[str, Any], game: t
         name: layout[name] for name in ("columns", "wide") if layout.get(name) and not (format.columns or format.wide)
     }
     try:
-        table = tg.read_table(path, replace(format, **shape), action=game.action_name)
+        table = tg.read_table(path, replace(format, **shape), action=game.action_name, known=game.action_labels)
     except tg.InputError:
         if not shape:
             raise
-        table = tg.read_table(path, format, action=game.action_name)  # it may be under our own names
+        table = tg.read_table(
+            path, format, action=game.action_name, known=game.action_labels
+        )  # it may be under our own names
         if not all(column in table for column in ("period", *game.action_labels) if column != "market"):
             raise
     table.usual_decimal, table.usual_dates = layout.get("decimal"), layout.get("dates")

@@ -24,10 +24,11 @@ class Settings(Flags):
 
 
 def execute(settings: Settings) -> None:
-    from torchgames.data.writing import write_table
+    from training.results_file import require_writable, write_result
 
+    require_writable(settings.out)
     table = tg.Simulator(settings.seed).table(settings.periods, settings.noise, prices=settings.prices)
-    write_table(table, settings.out)
+    write_result(table, settings.out, "simulate")
     print(f"Wrote {settings.periods:,} periods, {len(table):,} rows, to {settings.out}", file=sys.stderr)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import itertools
 import sys
+import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -13,8 +14,8 @@ import pandas as pd
 import torchgames as tg
 from torchgames.data.header import clean
 from torchgames.data.table import Table
-from torchgames.data.writing import write_table
 from torchgames.results.what_if.counterfactual import Counterfactual
+from training.results_file import write_result
 from training.settings.predict import Settings
 
 
@@ -37,7 +38,7 @@ def present(answer: Counterfactual, out: Path) -> None:
     """Write the tables by market and by firm beside `out`, and print the summary. A pipe gets only its rows."""
     for name, table in (("by_market", answer.by_market), ("by_firm", answer.by_firm)):
         if len(table) and out.is_file():
-            write_table(table, path := _beside(out, name, table))
+            write_result(table, path := _beside(out, name, table), "predict")
             print(f"Wrote {len(table):,} rows to {path}", file=sys.stderr)
     print(answer.summary(), file=sys.stdout if out.is_file() else sys.stderr)
 
@@ -77,6 +78,7 @@ def _beside(out: Path, name: str, table: pd.DataFrame) -> Path:
 def _is_like(path: Path, table: pd.DataFrame) -> bool:
     intervals = {"low", "high", "change_low", "change_high"}
     try:
-        return path.is_file() and set(tg.read_table(path).columns) - intervals == set(table.columns) - intervals
+        with warnings.catch_warnings(action="ignore"):  # about a file that is no input
+            return path.is_file() and set(tg.read_table(path).columns) - intervals == set(table.columns) - intervals
     except tg.InputError:
         return False

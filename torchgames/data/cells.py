@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,11 @@ class Column:
 
     text: pa.Array
     floats: pa.Array
+    stored: pa.Array | np.ndarray | None = None  # the values themselves, from a file whose cells have types
+
+    @classmethod
+    def from_text(cls, text: pa.Array | pa.ChunkedArray) -> "Column":
+        return cls(_whole(text), pa.nulls(len(text), pa.float64()))
 
     @classmethod
     def from_arrow(cls, values: pa.Array | pa.ChunkedArray) -> "Column":
@@ -41,7 +46,7 @@ class Column:
             return cls(pa.nulls(len(values), TEXT), pc.if_else(pc.is_nan(floats), None, floats))
         if pa.types.is_integer(kind) or kind in (pa.string(), TEXT, pa.string_view(), pa.binary(), pa.null()):
             text = _whole(values.cast(TEXT))
-            return cls(text, pa.nulls(len(values), pa.float64()))
+            return replace(cls.from_text(text), stored=_whole(values) if pa.types.is_integer(kind) else text)
         if pa.types.is_temporal(kind):  # few distinct values, however many rows
             encoded = _whole(values).dictionary_encode()
             return cls.from_objects(encoded.dictionary.to_pylist()).take(encoded.indices)
@@ -53,10 +58,10 @@ class Column:
         if kinds == {float}:
             return cls(pa.nulls(len(values), TEXT), pa.array(values, pa.float64(), from_pandas=True))
         if kinds == {str} and all(values):
-            return cls(pa.array(values, TEXT), pa.nulls(len(values), pa.float64()))
+            return cls(whole := pa.array(values, TEXT), pa.nulls(len(values), pa.float64()), whole)
         text = [None if isinstance(value, _FRACTIONAL) else cell_text(value) or None for value in values]
         floats = [float(value) if isinstance(value, _FRACTIONAL) else None for value in values]
-        return cls(pa.array(text, TEXT), pa.array(floats, pa.float64(), from_pandas=True))
+        return cls(pa.array(text, TEXT), pa.array(floats, pa.float64(), from_pandas=True), np.fromiter(values, object))
 
     @classmethod
     def from_series(cls, values: pd.Series) -> "Column":
@@ -69,7 +74,13 @@ class Column:
         return cls.from_objects(values.tolist())
 
     def take(self, rows: np.ndarray | pa.Array) -> "Column":
-        return Column(self.text.take(rows), self.floats.take(rows))
+        """A null among the rows gives an empty cell."""
+        stored = self.stored
+        if isinstance(stored, np.ndarray) and isinstance(rows, pa.Array):
+            stored = np.append(stored, np.array([None]))[rows.fill_null(-1).to_numpy()]
+        elif stored is not None:
+            stored = stored.take(rows)
+        return Column(self.text.take(rows), self.floats.take(rows), stored)
 
     def empty(self) -> np.ndarray:
         """A mask of the cells that hold nothing but spaces."""
@@ -108,6 +119,24 @@ class Cells:
 
     def where_header(self) -> str:
         return f"{self.name}, {self.unit} {self.header_position}" if self.header_position else self.name
+
+
+class Names(NamedTuple):
+    """A column of text, as its distinct `names`, and the position among them of each row's."""
+
+    names: np.ndarray
+    codes: np.ndarray
+
+
+def combinations(columns: Sequence[Names]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each row's number among the distinct rows of these columns, by first appearance, and the columns of those."""
+    number = np.zeros(len(columns[0].codes), dtype=np.int64)
+    for names, codes in columns:
+        numbered = pa.array(number * len(names) + codes).dictionary_encode()
+        number = numbered.indices.to_numpy().astype(np.int64)
+    example = np.zeros(len(numbered.dictionary), dtype=np.int64)
+    example[number] = np.arange(len(number))
+    return number, [names[codes[example]] for names, codes in columns]
 
 
 def cell_text(value: Any) -> str:

@@ -42,7 +42,7 @@ def read_delimited(
             starts += [index for index, _ in batch]
             batches.append(pa.record_batch(list(zip(*(row for _, row in batch), strict=True)), schema=schema))
         table, indices, used = pa.Table.from_batches(batches, schema), np.array(starts, dtype=np.int64), rows.used
-    columns = [Column.from_arrow(column) for column in table.columns]
+    columns = list(map(Column.from_text, table.columns))
     return unescaped(Cells(name, dialect.headers, columns, indices + above + 1, "line", None, dialect.delimiter)), used
 
 

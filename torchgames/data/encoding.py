@@ -50,7 +50,7 @@ def detect_encoding(head: bytes, name: str, declared: str | None = None) -> str:
     if abs(even - odd) > len(start) / 8:  # digits and delimiters have one zero byte in UTF-16
         return "utf-16-be" if even > odd else "utf-16-le"
     if len(re.findall(rb"[\x00-\x08]", start)) > 4 + len(start) / 100:
-        raise InputError(f"{name} is not text. Save the table as CSV, TSV, JSON Lines, Parquet or xlsx.")
+        raise InputError(f"{name} is not text. Save the table as CSV, TSV, JSON Lines, Parquet, Stata or xlsx.")
     try:
         if not head.isascii():
             codecs.getincrementaldecoder("utf-8")().decode(head)

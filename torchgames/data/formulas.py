@@ -10,7 +10,7 @@ from torchgames.data.cells import TEXT, Cells, Column
 
 # Text that already starts with apostrophes gets one more, so that unescaping is exact.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
-_SIGNED_NUMBER = re.compile(r"[+-](?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_SIGNED_NUMBER = re.compile(r"-+|[+-][$€£]?[.,]?[0-9][0-9.,]*(?:[eE][+-]?[0-9]+|%)?")  # or a dash for "missing"
 
 
 def escape(text: str) -> str:
@@ -30,6 +30,8 @@ def unescaped(cells: Cells) -> Cells:
         if not pc.any(pc.starts_with(column.text, "'")).as_py():
             return column
         encoded = column.text.dictionary_encode()
-        return replace(column, text=pa.array(map(unescape, encoded.dictionary.to_pylist()), TEXT).take(encoded.indices))
+        return Column(
+            pa.array(map(unescape, encoded.dictionary.to_pylist()), TEXT).take(encoded.indices), column.floats
+        )
 
     return replace(cells, headers=list(map(unescape, cells.headers)), columns=list(map(restored, cells.columns)))

@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, thousands separators and words for "missing".
+"""Numbers as people write them: decimal commas, thousands separators, currencies, percentages and words for "missing".
 
 Every function takes a whole Arrow array of text. A null is an empty cell.
 """
@@ -16,8 +16,23 @@ _MISSING = pa.array(
     ]
 )
 _SPACERS = r" '’\x{a0}\x{2009}\x{202f}"  # these group digits whichever the decimal mark is
-_EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3} ?%?$"
 _GLANCE = 1000
+_FLAGGED = r"(?i)^(: *@?[a-z]{1,3}|\( ?([cdsx]|n/?a) ?\)|\[([cxzuw]|n/?a)\]|\.[a-z])$"  # withheld, or not available
+_CODES = (
+    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|RON|RUB|TRY|BRL|MXN|ARS|CLP|ZAR"
+)
+_CURRENCY = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{_CODES}|[kK]r\.?|zł|Kč|Ft|S?Fr\.|Rs\.?)"
+_SAME_CURRENCY = {"€": "EUR", "£": "GBP", "$": "USD", "US$": "USD", "Fr.": "CHF", "zł": "PLN", "Kč": "CZK", "₹": "INR"}
+_GAP = r"[ \x{a0}\x{2009}\x{202f}]*"
+_UNDRESSING = (  # in this order
+    (rf"^{_CURRENCY}{_GAP}[-–]$|^[-–]{_GAP}{_CURRENCY}$", "0"),  # the accounting format's zero
+    (rf"^([^%\pL\p{{Sc}}]*\d(?:{_GAP}[)-])?){_GAP}{_CURRENCY}{_GAP}([)-]?)$", r"\1\2"),
+    (rf"^([(+–-]?){_GAP}{_CURRENCY}{_GAP}([(+–-]?{_GAP}[.,]?\d[^%]*)$", r"\1\2"),
+    (rf"^\({_GAP}([\d.,].*?){_GAP}\){_GAP}(%?)$", r"-\1\2"),
+    (rf"^([\d.,].*?[\d%]|\d){_GAP}-$", r"-\1"),
+    (rf"^[–-]{_GAP}([.,]?\d)", r"-\1"),
+)
 
 
 def parse_numbers(cells: pa.Array, decimal: str = ".") -> tuple[np.ndarray, np.ndarray]:
@@ -30,9 +45,20 @@ def parse_numbers(cells: pa.Array, decimal: str = ".") -> tuple[np.ndarray, np.n
     valid = _matches(cells, _number_pattern(decimal))
     plain = pc.if_else(valid, cells, None)
     plain = pc.replace_substring_regex(plain, f"[{_other(decimal)}{_SPACERS}]", "")
-    values = _to_float(pc.replace_substring(plain, ",", "."))
+    values = _to_float(pc.replace_substring(pc.replace_substring(plain, ",", "."), "%", "e-2"))
     missing = pc.is_in(pc.utf8_lower(cells), _MISSING).to_numpy(zero_copy_only=False)
-    return values, ~(valid | missing)
+    bad = ~(valid | missing)
+    bad[bad] = ~_matches(cells.filter(bad), _FLAGGED)
+    return values, bad
+
+
+def currencies(cells: pa.Array) -> pa.Array | None:
+    """Each cell's currency, under one name for each, and null where it has none. None if no cell has one."""
+    if not pc.any(pc.match_substring_regex(cells, r"[^\d.,e+-]")).as_py():
+        return None
+    found = pc.struct_field(pc.extract_regex(cells, rf"(?P<sign>{_CURRENCY})"), "sign").dictionary_encode()
+    names = [_SAME_CURRENCY.get(sign, sign) for sign in found.dictionary.to_pylist()]
+    return pa.array(names).take(found.indices) if names else None
 
 
 def decimal_mark(cells: pa.Array) -> str | None:
@@ -62,8 +88,8 @@ def looks_grouped(cells: pa.Array) -> bool:
 def _number_pattern(decimal: str) -> str:
     group = f"[{_other(decimal)}{_SPACERS}]"
     grouped = rf"[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"  # 1,234,567 or India's 12,34,567
-    plain = rf"(\d+([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?"
-    return rf"(?i)^[+-]?({plain}|({grouped})([{decimal}]\d*)?|inf|infinity)$"
+    plain = rf"(\d+([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+|{_GAP}%)?"
+    return rf"(?i)^[+-]?({plain}|({grouped})([{decimal}]\d*)?({_GAP}%)?|inf|infinity)$"
 
 
 def _other(decimal: str) -> str:
@@ -77,8 +103,14 @@ def _has_mark(cells: pa.Array) -> np.ndarray:
 
 
 def _tidy(cells: pa.Array) -> pa.Array:
-    """Drop padding and a spreadsheet's leading apostrophe, and make a typographic minus plain."""
-    return pc.replace_substring(pc.utf8_ltrim(pc.utf8_trim_whitespace(cells.fill_null("")), "'"), "−", "-")
+    """Drop padding, a spreadsheet's leading apostrophe and a currency, and put any kind of minus in front."""
+    cells = pc.replace_substring(pc.utf8_ltrim(pc.utf8_trim_whitespace(cells.fill_null("")), "'"), "−", "-")
+    if (dressed := _matches(cells, r"[^\d.,e+% -]|[ \d%]-$|^- ")).any():
+        plain = cells.filter(dressed)
+        for pattern, replacement in _UNDRESSING:
+            plain = pc.replace_substring_regex(plain, pattern, replacement)
+        cells = pc.replace_with_mask(cells, dressed, plain)
+    return cells
 
 
 def _matches(cells: pa.Array, pattern: str) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Tells a file's kind from its content, and reads it, or a DataFrame, into cells."""
 
 import io
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,24 +16,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from torchgames.data.archives import ZIP, is_packed, unpacked
 from torchgames.data.cells import Cells, Column, arrow_copy, cell_text
 from torchgames.data.delimited import read_delimited
 from torchgames.data.encoding import to_utf8
 from torchgames.data.formulas import unescaped
 from torchgames.data.header import detect_layout
 from torchgames.data.json_lines import is_json_lines, read_json_lines
+from torchgames.data.notes import cut_footnotes
 from torchgames.data.table_format import MAX_BYTES, TableFormat, check_size
 from torchgames.data.workbook import read_workbook
 from torchgames.errors import InputError
 
-_PARQUET, _ZIP = b"PAR1", b"PK\x03\x04"
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as plain xlsx or CSV",
-    b"\x1f\x8b": "compressed. Unpack it first",
-}
-NOT_TEXT = (_PARQUET, _ZIP, *_UNSUPPORTED)  # how such files begin
+_PARQUET, _OLD_EXCEL = b"PAR1", b"\xd0\xcf\x11\xe0"
+_STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
 _HEAD_BYTES = 2**20
 _FEW_ROWS = 200  # up to here, going cell by cell costs less than pandas takes to hand over a column
+
+
+def is_text(head: bytes) -> bool:
+    """Whether a file that starts like this can be read line by line."""
+    return not (head.startswith((_PARQUET, _OLD_EXCEL)) or is_packed(head) or _STATA.match(head))
 
 
 def read_up_to(path: Path, limit: int) -> bytes:
@@ -53,18 +58,20 @@ def read_bytes(data: bytes, name: str, format: TableFormat) -> Cells:
         raise InputError(f"{name}, line {line}: {reason}") from None
 
     check_size(name, size=len(data))
+    data = unpacked(data, name, format.sheet)
     if data.startswith(_PARQUET):
         return _read_parquet(data, name)
-    if data.startswith(_ZIP):
+    if data.startswith(ZIP):
         return unescaped(read_workbook(data, name, format))
-    for magic, problem in _UNSUPPORTED.items():
-        if data.startswith(magic):
-            raise InputError(f"{name} is {problem}.")
+    if _STATA.match(data):
+        return _read_stata(data, name)
+    if data.startswith(_OLD_EXCEL):
+        raise InputError(f"{name} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
     data = to_utf8(data, name, format.encoding)
     if is_json_lines(data, name):
         return read_json_lines(data, name, 0, refuse)
     dialect, above, _ = detect_layout(data[:_HEAD_BYTES].decode(errors="ignore"), name, format)
-    data = data[sum(map(len, islice(io.BytesIO(data), above))) :]
+    data = cut_footnotes(data[sum(map(len, islice(io.BytesIO(data), above))) :], name, dialect, above)
     return replace(read_delimited(data, name, dialect, above, refuse)[0], header_position=above)
 
 
@@ -84,6 +91,18 @@ def read_records(records: Sequence[Mapping[str, Any]]) -> Cells:
     headers = list(dict.fromkeys(header for record in records for header in record))
     columns = [Column.from_objects([record.get(header) for record in records]) for header in headers]
     return Cells("the table", list(map(cell_text, headers)), columns, np.arange(len(records)) + 1)
+
+
+def _read_stata(data: bytes, name: str) -> Cells:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about encodings and partial labels, which pandas copes with
+            try:
+                frame = pd.read_stata(io.BytesIO(data))
+            except ValueError:  # two values share a label, so only their codes tell them apart
+                frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
+    except Exception as error:  # a damaged file fails in many ways inside pandas
+        raise InputError(f"{name} is not a readable Stata file ({error}). Export it again.") from error
+    return replace(read_frame(frame), name=name)
 
 
 def _read_parquet(data: bytes, name: str) -> Cells:

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self, cast
@@ -12,11 +13,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchgames.data import dates
-from torchgames.data.cells import TEXT, Cells, Column
+from torchgames.data import dates, returning, totals
+from torchgames.data.cells import TEXT, Cells, Column, Names, combinations
 from torchgames.data.chronology import Chronology, arrange
 from torchgames.data.header import NAME_COLUMNS, clean, is_usual, normalise_headers, period_parts
-from torchgames.data.numerals import ambiguous, decimal_mark, looks_grouped, parse_numbers
+from torchgames.data.notes import without_notes
+from torchgames.data.numerals import ambiguous, currencies, decimal_mark, looks_grouped, parse_numbers
 from torchgames.data.reshape import drop_empty, melt
 from torchgames.data.sources import read_file, read_frame, read_records
 from torchgames.data.table_format import TableFormat, listed, quoted
@@ -26,8 +28,6 @@ from torchgames.errors import FitWarning, InputError
 __all__ = ["Source", "Table", "TableFormat", "read_table", "write_table"]
 
 _DETECT = TableFormat()
-# A phone number, a postcode, a long id or a month such as 2020.10, which a float would damage.
-_CODE = r"^\s*(\+[^.,]*|0\d.*|-?\d{16,}\s*|(19|20)\d\d\.10\s*)$"
 
 
 class Table:
@@ -39,18 +39,22 @@ class Table:
         self._cells = cells  # stays whole under `take`, as any row may be the one that shows the decimal mark
         self._by_name = dict(zip(columns, cells.columns, strict=True))
         self._headers = dict(zip(columns, map(clean, cells.headers), strict=True))
-        self._decimal, self._dates = format.decimal, format.dates
+        self._format = format
         self._rows: np.ndarray | None = None
-        self._names: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # readers ask for the same names again and again
+        self._names: dict[str, Names] = {}  # readers ask for the same names again and again
         self.marks: Mapping[str, str] = {}  # the decimal marks that a stream's earlier rows have settled, by column
+        self.currencies: dict[str, str] = {}  # of each column that has shown one; a stream carries them on too
+        self.as_given = False  # whether `frame` leaves the columns that nothing has read just as the file has them
         self.used: set[str] = set()  # the columns that have been read
         self.usual_decimal: str | None = None  # for a column that nothing in this table settles
         self.usual_dates: dates.Order | None = None  # likewise
         self._chronology: list[Chronology] = []  # worked out once for all rows, whichever part asks first
         if parts := period_parts(columns):
-            code, found = _combinations([self._spelled(part) for part in parts])
-            labels = pa.array([dates.joined(dict(zip(parts, names, strict=True))) for names in found], TEXT)
-            self.columns, self._by_name["period"] = ["period", *columns], Column.from_arrow(labels.take(code))
+            code, found = combinations([self._spelled(part) for part in parts])
+            labels = pa.array(
+                [dates.joined(dict(zip(parts, names, strict=True))) for names in zip(*found, strict=True)], TEXT
+            )
+            self.columns, self._by_name["period"] = ["period", *columns], Column.from_text(labels.take(code))
 
     @classmethod
     def of(cls, cells: Cells, format: TableFormat, action: str) -> Self:
@@ -109,16 +113,17 @@ class Table:
         names, codes = self.encoded(column)
         return names[codes]
 
-    def encoded(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+    def encoded(self, column: str) -> Names:
         """`text`, as distinct names and the position among them of each row's."""
         names, codes = self._spelled(column)
         self.refuse((names == "")[codes], f"{column} is empty. Fill it in, or remove the row.")
-        return names, codes
+        return Names(names, codes)
 
     def distinct(self, *columns: str) -> tuple[np.ndarray, list[tuple[str, ...]]]:
         """Each row's number among the distinct names in these columns, and those names, by first appearance."""
         self.require(*columns)
-        return _combinations(list(map(self.encoded, columns)))
+        number, found = combinations(list(map(self.encoded, columns)))
+        return number, list(zip(*found, strict=True))
 
     def periods(self) -> Chronology:
         """Each row's period, counted from the earliest, and the periods' labels."""
@@ -129,7 +134,7 @@ class Table:
             def where(label: int) -> str:
                 return self._cells.where(int((whole == label).argmax()))
 
-            self._chronology.append(arrange(names.tolist(), self._dates, self.usual_dates, where))
+            self._chronology.append(arrange(names.tolist(), self._format.dates, self.usual_dates, where))
         return self._chronology[0].of(codes)
 
     def numbers(self, column: str) -> np.ndarray:
@@ -145,16 +150,17 @@ class Table:
         def reason(row: int) -> str:
             cure = "Write a plain number, or leave the cell empty"
             if suits_other[row]:
-                source = "--decimal gives" if self._decimal else "other numbers have"
+                source = "--decimal gives" if self._format.decimal else "other numbers have"
                 cure = f"Its decimal mark is not the {decimal!r} that {source}: use one mark throughout"
             return f"{column} is {quoted(cells.text[row].as_py())}, which is not a number. {cure}."
 
         self.refuse(bad, reason)
+        self._require_one_currency(column, np.isnan(values))
         return np.where(np.isnan(stored), values, stored)
 
     def decimal_mark(self, column: str) -> str | None:
         """None if no cell of the column shows one, or needs one."""
-        known = self._decimal or self.marks.get(column)
+        known = self._format.decimal or self.marks.get(column)
         return known or decimal_mark(self._by_name[column].text) or self._settle_decimal(column)
 
     def take(self, rows: np.ndarray) -> "Table":
@@ -177,12 +183,30 @@ class Table:
         table._headers, table._names, table._chronology = self._headers | {column: column}, dict(self._names), []
         return table
 
+    def find_totals(self, action: str, known: totals.Known) -> list[totals.Total]:
+        """The rows that sum others. `known` holds the names of a fitted game, by column."""
+        table = copy.copy(self)
+        table.used, table.currencies = set(), {}  # looking for totals is no use of a column
+        labels = {column: table._spelled(column) for column in ("period", *totals.LABELS) if column in self}
+
+        def amounts() -> np.ndarray:
+            with suppress(InputError):  # whatever needs the column reports it
+                return table.numbers("quantity" if action == "price" else action)
+            return np.full(len(self), np.nan)
+
+        return totals.find_totals(labels, amounts, known) if "period" in labels else []
+
+    def only(self, rows: np.ndarray) -> "Table":
+        """Like `take` with a mask, but as if the other rows had never been in the file."""
+        return Table(self._cells.take(np.flatnonzero(rows)), list(self._headers), self._format)
+
     def frame(self) -> pd.DataFrame:
         """The rows in order, under the user's own headers: columns of numbers as numbers, all others as text."""
         table = copy.copy(self)
         table.used = set()  # copying a column out is no use of it
         own = [column for column in self.columns if column in self._headers]
-        return pd.DataFrame({self._headers[column] or column: table._series(column) for column in own})
+        read = {*filter(is_usual, own), *self.used.difference(self._names)}
+        return pd.DataFrame({self._headers[column] or column: table._series(column, column in read) for column in own})
 
     def cells(self, column: str) -> Column:
         """The column as the file has it."""
@@ -190,7 +214,7 @@ class Table:
         self.used.add(column)
         return self._by_name[column] if self._rows is None else self._by_name[column].take(self._rows)
 
-    def _spelled(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+    def _spelled(self, column: str) -> Names:
         """The distinct cells as clean text, and which of them each row holds."""
         self.require(column)
         self.used.add(column)
@@ -198,9 +222,19 @@ class Table:
             cells, numbers = self._by_name[column].as_text().dictionary_encode(), dict[str, int]()
             merged = [numbers.setdefault(clean(cell), len(numbers)) for cell in cells.dictionary.to_pylist()]
             codes = np.array(merged, dtype=np.int32)[cells.indices.to_numpy()]
-            self._names[column] = np.array(list(numbers), dtype=object), codes
+            self._names[column] = Names(np.array(list(numbers), dtype=object), codes)
         names, codes = self._names[column]
-        return names, codes if self._rows is None else codes[self._rows]
+        return Names(names, codes if self._rows is None else codes[self._rows])
+
+    def _require_one_currency(self, column: str, missing: np.ndarray) -> None:
+        if (found := currencies(self.cells(column).text)) is not None and len(
+            shown := found.filter(~missing).drop_null()
+        ):
+            usual = self.currencies.setdefault(column, shown[0].as_py())
+            other = pc.not_equal(found, usual).fill_null(False).to_numpy(zero_copy_only=False) & ~missing
+            self.refuse(
+                other, lambda row: f"{column} is in {found[row]}, but in {usual} above. Convert it to one currency."
+            )
 
     def _settle_decimal(self, column: str) -> str | None:
         """The decimal mark of a column that does not show its own, from the rest of the table."""
@@ -238,15 +272,15 @@ class Table:
             f"decimal. Pass --decimal . to read it as {point:g}, or --decimal , to read it as {comma:g}."
         )
 
-    def _series(self, column: str) -> pd.Series:
-        cells = self.cells(column)
-        if column not in NAME_COLUMNS and (is_usual(column) or not _holds_codes(cells)):
-            try:
-                values = pd.Series(self.numbers(column))
-            except InputError:
-                pass  # not a column of numbers
-            else:
-                if values.notna().any() or cells.empty().all():  # a column of "NA" or "none" alone may be names
+    def _series(self, column: str, was_read: bool) -> pd.Series:
+        cells, is_name = self.cells(column), column in NAME_COLUMNS
+        if self.as_given and (cells.stored is not None if is_name else not was_read):
+            return returning.as_given(cells)
+        with suppress(InputError):  # not a column of numbers
+            if not is_name:
+                values = pd.Series(numbers := self.numbers(column))
+                has_any = values.notna().any() or cells.empty().all()  # a column of "NA" or "none" alone may be names
+                if has_any and (was_read or returning.is_measure(cells, numbers)):
                     whole = ((values % 1 == 0) & (values.abs() < 2**53) | values.isna()).all()
                     return values.astype("Int64") if whole and cells.floats.null_count == len(self) else values
         names, codes = self._spelled(column)
@@ -256,8 +290,15 @@ class Table:
 Source = str | PathLike[str] | pd.DataFrame | Sequence[Mapping[str, Any]] | Table
 
 
-def read_table(source: Source, format: TableFormat = _DETECT, *, action: str = "quantity") -> Table:
-    """Read a file, a DataFrame or a list of dicts. A wide table melts into `firm` and `action`."""
+def read_table(
+    source: Source, format: TableFormat = _DETECT, *, action: str = "quantity", known: totals.Known | None = None
+) -> Table:
+    """Read a file, a DataFrame or a list of dicts. Totals, footnotes and a row of units are left out, with a notice.
+
+    Args:
+        action: the column of the players' actions. A wide table melts into it and `firm`.
+        known: a fitted game's `action_labels`. They tell totals from players in a table that has no sums to check.
+    """
     if isinstance(source, Table):
         return source
     if isinstance(source, pd.DataFrame):
@@ -273,19 +314,8 @@ def read_table(source: Source, format: TableFormat = _DETECT, *, action: str = "
         )
     if not len((cells := drop_empty(cells)).positions):
         raise InputError(f"{cells.name} has no rows of data. It needs a header and at least one row below it.")
-    return Table.of(cells, format, action)
-
-
-def _combinations(encoded: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, list[tuple[str, ...]]]:
-    """From the names and codes of several columns, the same for the columns together."""
-    number = np.zeros(len(encoded[0][1]), dtype=np.int64)
-    for names, codes in encoded:
-        numbered = pa.array(number * len(names) + codes).dictionary_encode()
-        number = numbered.indices.to_numpy().astype(np.int64)
-    example = np.zeros(len(numbered.dictionary), dtype=np.int64)
-    example[number] = np.arange(len(number))
-    return number, list(zip(*(names[codes[example]] for names, codes in encoded), strict=True))
-
-
-def _holds_codes(cells: Column) -> bool:
-    return bool(pc.any(pc.match_substring_regex(cells.text, _CODE)).as_py())
+    table = Table.of(without_notes(cells), format, action)
+    found = table.find_totals(action.lower(), known or {})
+    for total in found:
+        warnings.warn(f"{table.where(int(total.rows.argmax()))}: {total}.", FitWarning, stacklevel=2)
+    return table.only(~np.logical_or.reduce([total.rows for total in found])) if found else table

@@ -7,7 +7,7 @@ from typing import get_args
 from torchgames.data.dates import Order
 from torchgames.errors import InputError
 
-MAX_BYTES = 2 * 2**30  # of a file, and of what a Parquet or xlsx file unpacks to
+MAX_BYTES = 2 * 2**30  # of a file, and of what it unpacks to
 MAX_ROWS = 50_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 250_000_000

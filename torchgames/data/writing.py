@@ -1,5 +1,6 @@
 """Writes a table in the format that its extension names."""
 
+import datetime
 import json
 import re
 import uuid
@@ -11,18 +12,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from torchgames.data.cells import cell_text
+from torchgames.data.files import replacing
 from torchgames.data.formulas import escape
 from torchgames.errors import InputError
 
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 1_048_575, 16_384, 32_767  # Excel's limits, less the header
-_OTHER_FORMATS = (".xls", ".ods", ".json", ".dta", ".sav", ".feather", ".gz", ".zip")  # CSV must not pass for these
+# CSV must not pass for any of these.
+_OTHER_FORMATS = (".xls", ".ods", ".json", ".dta", ".sav", ".feather", ".gz", ".bz2", ".xz", ".zip")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
-def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
-    """Write `frame` as CSV or, by extension, as tsv, jsonl, parquet or xlsx. A reader sees all of it or none."""
+def write_table(
+    frame: pd.DataFrame, path: str | PathLike[str], before_replacing: Callable[[Path, Path], None] | None = None
+) -> None:
+    """Write `frame` as CSV or, by extension, as tsv, jsonl, parquet or xlsx. A reader sees all of it or none.
+
+    Args:
+        before_replacing: called with a file that is in the way, and the finished one that will take its place.
+    """
     path = Path(path).expanduser()
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()][0]
@@ -34,14 +44,10 @@ def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
         if path.exists() and not path.is_file():  # a device or a pipe is written to, never replaced
             write(frame, path)
             return
-        target = path.resolve()  # so that a link stays a link
-        target.parent.mkdir(parents=True, exist_ok=True)
-        temporary = target.with_name(f".{uuid.uuid4().hex}{path.suffix.lower()}")
-        try:
-            write(frame, temporary)
-            temporary.replace(target)
-        finally:
-            temporary.unlink(missing_ok=True)
+        with replacing(path, f".{uuid.uuid4().hex}{path.suffix.lower()}") as partial_file:
+            write(frame, partial_file)
+            if before_replacing and path.exists():
+                before_replacing(path.resolve(), partial_file)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}. Choose another place.") from error
     except InputError as error:
@@ -49,11 +55,13 @@ def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
 
 
 def _write_delimited(frame: pd.DataFrame, path: Path, delimiter: str = ",") -> None:
-    _map_text(frame, _escape_line).to_csv(path, sep=delimiter, index=False, lineterminator="\n", compression=None)
+    _map_cells(frame, _in_a_line).to_csv(path, sep=delimiter, index=False, lineterminator="\n", compression=None)
 
 
-def _escape_line(text: str) -> str:
-    return re.sub(r"\r\n?", "\n", escape(text))  # the csv module would leave a lone \r unquoted, to start a row
+def _in_a_line(value: Any) -> Any:
+    if not isinstance(value, str | datetime.datetime):
+        return value
+    return re.sub(r"\r\n?", "\n", escape(cell_text(value)))  # the csv module would leave a lone \r unquoted
 
 
 def _write_json_lines(frame: pd.DataFrame, path: Path) -> None:
@@ -68,32 +76,49 @@ def _write_json_lines(frame: pd.DataFrame, path: Path) -> None:
 
 
 def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+    frame = frame.copy(deep=False)
+    for header, values in frame.items():
+        if values.dtype == object:
+            try:
+                pa.array(values)
+            except (pa.ArrowException, OverflowError):  # a column there has one type
+                frame[header] = values.map(cell_text, na_action="ignore")
     frame.to_parquet(path, index=False)
 
 
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     if len(frame) > _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
         raise InputError(f"a sheet holds {_SHEET_ROWS:,} rows and {_SHEET_COLUMNS:,} columns. Write CSV or Parquet.")
-    _map_text(frame, _escape_cell).to_excel(path, index=False, engine="openpyxl")
+    cells = _map_cells(frame, _in_a_cell)
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        cells.to_excel(writer, index=False)
+        sheet = writer.book.active
+        for cell in (cell for row in sheet.iter_rows() for cell in row):
+            if cell.data_type in "fe":  # openpyxl took text for a formula or an error
+                cell.data_type, cell.quotePrefix = "s", True
+            elif cell.data_type == "d":  # which shows as ### in a column of the usual width
+                sheet.column_dimensions[cell.column_letter].width = 19
 
 
-def _escape_cell(text: str) -> str:
-    if len(text) >= _CELL_LENGTH or _CONTROL_CHARACTER.search(text):
-        raise InputError(f"xlsx cannot hold the text {text[:60]!r}. Write CSV or Parquet.")
-    return escape(text)
+def _in_a_cell(value: Any) -> Any:
+    if isinstance(value, datetime.datetime) and value is not pd.NaT:
+        return cell_text(value) if value.tzinfo else value.date() if value.time() == datetime.time() else value
+    if not isinstance(value, str):
+        return value
+    if len(value) >= _CELL_LENGTH or _CONTROL_CHARACTER.search(value):
+        raise InputError(f"xlsx cannot hold the text {value[:60]!r}. Write CSV or Parquet.")
+    return escape(value) if value.startswith("'") else value  # reading takes one apostrophe off a formula
 
 
-def _map_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
-    """Apply `change` to the headers and to every cell of text."""
-
-    def changed(value: Any) -> Any:
-        return change(value) if isinstance(value, str) else value
-
+def _map_cells(frame: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFrame:
+    """Apply `change` to the headers, and to the cells of every column that may hold text."""
     result = frame.copy(deep=False)
     for header, values in frame.items():
-        if values.dtype.kind in "OU" and any(change(text) != text for text in values.astype("str").dropna().unique()):
-            result[header] = values.astype(object).map(changed)
-    return result.rename(columns=changed)
+        if values.dtype == object or (
+            values.dtype.kind in "OU" and any(change(x) != x for x in values.dropna().unique())
+        ):
+            result[header] = pd.Series(list(map(change, values)), frame.index, dtype=object)
+    return result.rename(columns=change)
 
 
 _WRITERS: dict[str, Callable[[pd.DataFrame, Path], None]] = {

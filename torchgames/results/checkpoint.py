@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import numbers
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -10,8 +11,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 
+from torchgames.data.files import replacing
 from torchgames.errors import InputError
 
 FORMAT, VERSION = "torchgames", 1
@@ -22,18 +26,12 @@ MAX_BYTES = 8 * 2**30
 def write(path: str | os.PathLike[str], contents: Mapping[str, Any]) -> None:
     """Replace the checkpoint at `path`. Whatever interrupts this, the earlier one stays whole."""
     path, buffer = _file(path), io.BytesIO()
-    torch.save({"format": FORMAT, "version": VERSION, **contents}, buffer)
-    partial = path.with_name(f".{path.name}.partial")
+    torch.save({"format": FORMAT, "version": VERSION, **_plain(contents)}, buffer)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("wb") as file:
-                file.write(buffer.getbuffer())
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(path) as partial, partial.open("wb") as file:
+            file.write(buffer.getbuffer())
+            file.flush()
+            os.fsync(file.fileno())
     except OSError as error:
         raise InputError(
             f"cannot write {path}: {error.strerror or error}. Any earlier checkpoint is intact."
@@ -58,6 +56,23 @@ def opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
         raise
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: its contents do not fit together ({error!r})") from error
+
+
+def _plain(value: Any) -> Any:
+    """In the types that open without running any code. Users' arguments may be NumPy's or pandas', or subclasses."""
+    if value is None or type(value) in (str, float, int, bool, bytes) or isinstance(value, torch.Tensor | torch.dtype):
+        return value
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.generic | np.ndarray | pd.Index | pd.Series | pd.api.extensions.ExtensionArray):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple | range | set | frozenset):
+        return (tuple if isinstance(value, tuple) else list)(map(_plain, value))
+    if isinstance(value, str | os.PathLike):
+        return "".join(os.fspath(value))
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    raise InputError(f"cannot save {value!r}: a checkpoint holds only numbers, text, tensors, lists and dicts")
 
 
 def _file(path: str | os.PathLike[str]) -> Path:

@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     def of(cls, fit: FitRecord, data: Source | Observations) -> Rows:
         game = fit.game
         if not isinstance(data, Observations):
-            table = read_table(data, action=game.action_name)
+            table = read_table(data, action=game.action_name, known=game.action_labels)
             observations = fit.model.read(unobserved(game, table))
             assert observations.rows is not None
             for column in fit.statistics.get("limits", ()):

@@ -60,7 +60,9 @@ def parameters(fit: FitRecord, level: float) -> pd.DataFrame:
 def deviations(fit: FitRecord, data: Source | Observations) -> pd.DataFrame:
     """Columns: period, the player, `gain` in the fit's unit of utility, and its `share` of all gains."""
     game = fit.game
-    observations = data if isinstance(data, Observations) else fit.model.read(read_table(data, action=game.action_name))
+    observations = data
+    if not isinstance(observations, Observations):
+        observations = fit.model.read(read_table(observations, action=game.action_name, known=game.action_labels))
     seen = ~observations.batch.action.isnan()
     if observations.rows is not None:
         seen &= torch.zeros_like(seen).index_put_(tuple(observations.rows), seen.new_ones(()))

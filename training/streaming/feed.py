@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import io
 import os
 import re
 import select
@@ -61,6 +62,11 @@ class Feed:
         self.ended = self.replaced = new is None or (moved and not new)
         self._last = data[-OVERLAP:]
         return new or b""
+
+    def replay(self, data: bytes) -> None:
+        """Go on with these bytes as the whole input, once it has been unpacked."""
+        self.close()
+        self.file, self.is_file, self.ended = io.BytesIO(data), True, False
 
     def close(self) -> None:
         if not self.piped_in:

@@ -18,17 +18,18 @@ import filelock
 from torchgames.data.formulas import escape
 from torchgames.errors import InputError
 from torchgames.results import checkpoint
-from training.folder import DEVIATIONS, REPORT
+from training.folder import CONFIG, DEVIATIONS, METRICS, PARAMETERS, REPORT
 from training.streaming.parsing import Reject
 
 LOCK, REJECTS, PREVIOUS, START = ".lock", "rejects.csv", "checkpoint.previous.pt", "start"
+REJECTS_HEADER = "input,line,reason,row"
 LONGEST_ROW = 2000  # characters of a rejected row that are kept
 
 
 @contextmanager
 def locked(out: Path) -> Iterator[None]:
     """Hold the folder, if it is new, a stream's, or that of a finished fit. The system frees the lock of the dead."""
-    if out.exists() and not (out.is_dir() and _may_use({file.name for file in out.iterdir()})):
+    if out.exists() and not (out.is_dir() and _may_use(out)):
         raise InputError(f"{out} is not empty, and holds no fit to go on from; choose another --out")
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
@@ -104,7 +105,7 @@ class Journal:
         with self.rejects.open("ab") as file:
             file.truncate(min(size, file.tell()))
         if not self.rejects.stat().st_size:
-            self._append([("input", "line", "reason", "row")])
+            self._append([REJECTS_HEADER.split(",")])
         self._record(
             [
                 {"file_version": "brain.Event:2"},
@@ -148,5 +149,13 @@ def _is_set_aside(file: Path) -> bool:
     return copy.is_file() and filecmp.cmp(file, copy, shallow=False)
 
 
-def _may_use(names: set[str]) -> bool:
-    return names <= {LOCK} or bool(names & {REJECTS, checkpoint.FILE_NAME})
+def _may_use(out: Path) -> bool:
+    """A checkpoint is judged as it is opened. Before its first one, a stream has written only rejects and events."""
+    names = {file.name for file in out.iterdir()} - {LOCK}
+    if not names or names & {checkpoint.FILE_NAME, PREVIOUS}:
+        return True
+    if not (out / REJECTS).is_file() or names & {CONFIG, METRICS, PARAMETERS, REPORT}:
+        return False
+    with (out / REJECTS).open("rb") as file:
+        first = file.readline(len(REJECTS_HEADER) + 1)
+    return first == f"{REJECTS_HEADER}\n".encode() or (not first and names == {REJECTS})

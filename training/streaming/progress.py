@@ -54,7 +54,7 @@ class _Rows(Table):
         """As they arrived, so that a mistyped label is not moved by as far as the rows at hand happen to reach."""
         period, found = self.distinct("period")
         given = [label for (label,) in found]
-        return Chronology(period, timeline(given, self._dates).labels, given)
+        return Chronology(period, timeline(given, self._format.dates).labels, given)
 
     def require(self, *columns: str) -> None:
         try:
@@ -71,6 +71,7 @@ class Tally:
         labels: those of the last periods learned.
         sums: of the squared errors of the predictions and their `count`, and of the losses and their `periods`.
         changes: the learner's, each with the `label` of its period.
+        totals: the (column, name) of the rows that were found to sum the others.
         notes: warnings. `moved` counts the values of those that say how many were moved into their bounds.
     """
 
@@ -83,6 +84,7 @@ class Tally:
     changes: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     moved: dict[str, int] = field(default_factory=dict)
+    totals: list[tuple[str, str]] = field(default_factory=list)
 
     def note(self, message: str) -> None:
         if moved := _MOVED.fullmatch(message):
@@ -148,6 +150,7 @@ class Progress:
 
     def _learn(self, rows: pa.Table, ignored: list[str]) -> None:
         """What the game's reader refuses is narrowed down to one period, and there to one row if it names one."""
+        rows = self._without_totals(rows)
         while len(rows):
             table, before = _Rows(rows, self.name, self.periods.dates), self.learner.periods
             labels, known = rows["period"].unique().to_pylist(), links(self.learner)
@@ -179,6 +182,20 @@ class Progress:
                     self.tally.note(f"Ignored the columns {', '.join(unused)}.")
                 return None
         return None
+
+    def _without_totals(self, rows: pa.Table) -> pa.Table:
+        """A name is judged by the rows at hand when it first comes, and stays a total or a player from then on."""
+        joined, action = (
+            dict(zip(("firm", "market"), zip(*links(self.learner), strict=True), strict=False)),
+            self.screen.schema.action,
+        )
+        for column, name, _ in _Rows(rows, self.name, None).find_totals(action, {}):
+            if name not in joined.get(column, ()) and (column, name) not in self.tally.totals:
+                self.tally.totals.append((column, name))
+                self.tally.note(f"The rows of the {column} {quoted(name)} are left out, as a total of the others.")
+        for column, name in self.tally.totals:
+            rows = rows.filter(pc.not_equal(rows[column], name)) if column in rows.column_names else rows
+        return rows
 
     def _reject(self, rejects: list[Reject]) -> None:
         self.rejects += [(self.name, reject) for reject in rejects]

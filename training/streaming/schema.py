@@ -63,8 +63,10 @@ def unpack_periods(stored: Stored) -> Periods:
 
 def pack_tally(tally: Tally) -> Stored:
     counts = {"rejected": tally.rejected, "late": tally.late, "sums": tally.sums, "moved": tally.moved}
-    return {"labels": tally.labels, "changes": tally.changes, "notes": tally.notes, **counts}
+    return {"labels": tally.labels, "changes": tally.changes, "notes": tally.notes, "totals": tally.totals, **counts}
 
 
 def unpack_tally(stored: Stored) -> Tally:
-    return Tally(*itemgetter("labels", "rejected", "late", "sums", "changes", "notes", "moved")(stored))
+    tally = Tally(*itemgetter("labels", "rejected", "late", "sums", "changes", "notes", "moved")(stored))
+    tally.totals = stored.get("totals", [])  # version 1 has none
+    return tally

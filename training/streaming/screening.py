@@ -15,8 +15,10 @@ import torchgames as tg
 from torchgames.data import checks
 from torchgames.data.cells import TEXT, Cells, Column
 from torchgames.data.header import clean, is_usual
+from torchgames.data.notes import is_note
 from torchgames.data.numerals import decimal_mark
 from torchgames.data.table import Table
+from torchgames.data.totals import is_total
 from torchgames.games.reading import entries
 from training.streaming.parsing import Piece, Reject
 
@@ -79,17 +81,18 @@ class _Sieve(Table):
 
 @dataclass
 class Screen:
-    """`marks` holds each column's decimal mark, once a cell has shown it or needed it."""
+    """`marks` holds each column's decimal mark, once a cell has shown it or needed it; `currencies` likewise."""
 
     schema: Schema
     format: tg.TableFormat
     marks: dict[str, str] = field(default_factory=dict)
+    currencies: dict[str, str] = field(default_factory=dict)
 
     def rows(self, piece: Piece) -> tuple[pa.Table, list[Reject], list[str]]:
         """The sound rows, with clean names and with numbers as floats; the others; and the columns left out."""
         cells = _with_declared(piece)
         table, added = _Sieve.of(cells, self.format, self.schema.action), len(cells.headers) - len(piece.declared)
-        table.faults, table.marks = {}, self.marks
+        table.faults, table.marks, table.currencies = {}, self.marks, self.currencies
         later = [] if self.format.wide else table.columns[len(table.columns) - added :]  # keys that came in late
         table = table.without(*table.used)  # a year and a month, now that they have made the period
         table.without(*later).require(*self.schema.needed)
@@ -114,6 +117,7 @@ class Screen:
                 found[name] = pa.array(names, TEXT).take(codes)
             elif name not in later:
                 found[name] = table.cells(name).as_text()
+        _refuse_asides(table, np.isnan(found[self.schema.action]))
         source = np.arange(len(piece.text)).repeat(len(table) // max(len(piece.text), 1))  # a wide line has many rows
         rows, rejects = pa.table({**found, LINE: piece.cells.positions[source], ROW: piece.text.take(source)}), []
         if faults := table.faults:
@@ -122,6 +126,13 @@ class Screen:
             rejects = rejected(rows.take(np.array(bad, dtype=int)), [faults[row] for row in bad])
             rows = rows.filter(~np.isin(np.arange(len(rows)), list(faults)))
         return rows, [*piece.rejects, *rejects], [name for name in table.columns if name not in found]
+
+
+def _refuse_asides(table: Table, unobserved: np.ndarray) -> None:
+    """A grand total or a footnote must not pass for a period."""
+    labels, codes = table.encoded("period")
+    total, note = (np.array([not x.isdecimal() and test(x) for x in labels], bool) for test in (is_total, is_note))
+    table.refuse(total[codes] | (note[codes] & unobserved), "the row is a total or a note, and of no period")
 
 
 def _with_declared(piece: Piece) -> Cells:

@@ -15,6 +15,7 @@ from typing import Any
 from tqdm import tqdm
 
 import torchgames as tg
+from torchgames.data.files import write_text
 from torchgames.data.table_format import quoted
 from torchgames.data.writing import write_table
 from torchgames.estimators.online.learner import recent
@@ -144,8 +145,7 @@ class Session:
                 self.in_place = False
             state = State(self.settings, self.progress, self.source.place, self.journal.synced_size())
             write_checkpoint(self.out, state.contents(fit))
-            (partial := self.out / f".{folder.CONFIG}.partial").write_text(config_text(self.settings), encoding="utf-8")
-            partial.replace(self.out / folder.CONFIG)
+            write_text(self.out / folder.CONFIG, config_text(self.settings))
             write_table(fit.parameters(), self.out / folder.PARAMETERS)
             folder.write_metrics(self.out, metrics)
         self._announce(outlook)

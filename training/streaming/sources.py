@@ -11,11 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchgames.data.archives import unpacked
 from torchgames.data.cells import TEXT
 from torchgames.data.header import Dialect
 from torchgames.data.json_lines import is_json_lines
 from torchgames.data.reshape import drop_empty
-from torchgames.data.sources import NOT_TEXT, read_bytes
+from torchgames.data.sources import is_text, read_bytes
 from torchgames.data.table_format import TableFormat, check_size
 from torchgames.errors import FitWarning, InputError
 from training.streaming.feed import Decoder, Feed, repaired
@@ -160,16 +161,24 @@ class Source:
     def _needs_whole(self) -> bool:
         """Wide JSON Lines too, as only all of its lines tell which firms there are."""
         plain = self._buffer[:256].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
-        return self._buffer.startswith(NOT_TEXT) or (self.format.wide and is_json_lines(plain, self.feed.name))
+        return not is_text(self._buffer) or (self.format.wide and is_json_lines(plain, self.feed.name))
 
     def _read_whole(self) -> list[Piece]:
         if self.feed.follow:
-            raise InputError(f"{self.feed.name} can only be read whole; --follow needs CSV, or JSON Lines in long form")
+            raise InputError(
+                f"{self.feed.name} can only be read whole; --follow needs plain CSV, or JSON Lines in long form"
+            )
         data = bytearray(self._buffer)
         while not self.feed.ended:
             data += self.feed.read(MAX_LINE)
             check_size(self.feed.name, size=len(data))
-        cells = drop_empty(read_bytes(bytes(data), self.feed.name, self.format))
+        content = unpacked(bytes(data), self.feed.name, self.format.sheet)
+        self._buffer = content[:HEAD_BYTES]
+        if not self._needs_whole():
+            self._buffer = b""
+            self.feed.replay(content)
+            return []
+        cells = drop_empty(read_bytes(content, self.feed.name, self.format))
         spelled = [pc.coalesce(column.text, column.floats.cast(TEXT)).fill_null("") for column in cells.columns]
         text = pc.binary_join_element_wise(*spelled, pa.scalar(",", TEXT)) if spelled else pa.array([], TEXT)
         self._whole = Piece(cells, text, cells.headers, [])

@@ -44,6 +44,7 @@ class State(NamedTuple):
             "stream": {
                 "place": schema.pack_place(self.place),
                 "decimal_marks": progress.screen.marks,
+                "currencies": progress.screen.currencies,
                 "periods": schema.pack_periods(progress.periods),
                 "tally": schema.pack_tally(progress.tally),
                 "rejects_size": self.rejects_size,
@@ -97,6 +98,7 @@ def _from_fit(settings: Settings, contents: Mapping[str, Any], own: tg.Game | No
         state = _fresh(settings, learner, fit.game)
         state.progress.periods = schema.unpack_periods(section["periods"])
         state.progress.screen.marks, state.progress.tally.labels = section["decimal_marks"], section["tally"]["labels"]
+        state.progress.tally.totals = schema.unpack_tally(section["tally"]).totals
         return state._replace(place=schema.unpack_place(section["place"]))
     learner = tg.OnlineLearner(fit, method=settings.method, half_life=settings.half_life)
     notice = (
@@ -118,7 +120,7 @@ def _resumed(settings: Settings, contents: Mapping[str, Any], own: tg.Game | Non
                 f"{getattr(settings, name)}. Leave the flag out, or go on with --start {settings.out} --out NEW."
             )
     settings = settings.model_copy(update=stored)
-    screen = Screen(Schema.of(game), settings.table_format(), section["decimal_marks"])
+    screen = Screen(Schema.of(game), settings.table_format(), section["decimal_marks"], section.get("currencies", {}))
     progress = Progress(
         learner, screen, schema.unpack_periods(section["periods"]), schema.unpack_tally(section["tally"])
     )

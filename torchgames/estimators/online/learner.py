@@ -171,13 +171,16 @@ class OnlineLearner:
             return [entry.Stage(tracker.game, window.checked(batch, tracker.game, earlier and earlier.context))]
         game = self._tracker.game if self._tracker else self._start
         assert not isinstance(game, Fit)
-        table = read_table(periods)
+        table = self._table(periods)
         table.require(game.action_name.lower())
         return list(entry.stages(game, table))
 
+    def _table(self, rows: Source) -> Table:
+        return read_table(rows, known=self._tracker.game.action_labels if self._tracker else None)
+
     def _one_period(self, rows: Source) -> Table:
         """One period's rows need no label."""
-        table = read_table(rows)
+        table = self._table(rows)
         if "period" not in table:
             return table.with_constant("period", self.periods + 1)
         if (count := len(table.periods().labels)) > 1:
