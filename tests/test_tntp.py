@@ -1,3 +1,4 @@
+import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -186,3 +187,40 @@ def test_the_commands_fit_and_predict_a_scenario(tmp_path, capsys):
     for link, message in (("3-4", "no open route"), ("4-3", "no link from 4 to 3"), ("3", "FROM-TO")):
         assert main(["predict", run, "--close", link, "--out", str(out)]) == 2
         assert message in capsys.readouterr().err
+
+
+def parallel_roads(folder, capacity, b, extra=""):
+    """Three roads from 1 to 2 with the capacities 300, 900 and 60, and their flows when each takes 9 minutes."""
+    time, real = np.array([5.0, 8.0, 6.0]), np.array([300.0, 900.0, 60.0])
+    flow = real * ((9 / time - 1) / 0.15) ** 0.25
+    rows = [f"1 2 {c} {t} {t} {x!r} 4 0 0 1 ;\n" for c, t, x in zip(capacity, time, b(real).tolist(), strict=True)]
+    network, trips, _ = write(folder, net=HEADER + "".join(rows) + extra, trips=f"Origin 1\n2 : {flow.sum()};")
+    return tg.Routing.from_tntp(network, trips), pd.DataFrame({"from": 1, "to": 2, "flow": flow})
+
+
+@pytest.mark.parametrize("capacity", [[1, 1, 1], [1, 900, 1]])
+def test_capacities_that_are_folded_into_b_are_recovered(tmp_path, capacity):
+    with pytest.warns(tg.FitWarning, match="taken from the file's b and power"):
+        game, flows = parallel_roads(tmp_path, capacity, lambda real: 0.15 * (capacity / real) ** 4)
+    assert game.links["capacity"] == pytest.approx([300, 900, 60])
+    fit = tg.fit(flows, game)
+    assert fit.statistics["relative_error"] < 0.01 and not any("poor" in message for message in fit.warnings)
+
+
+def test_a_poor_fit_of_flows_gets_a_warning_and_its_relative_error(tmp_path):
+    game, flows = parallel_roads(tmp_path, [1, 1, 1], lambda real: 0.15 + 0 * real)
+    with pytest.warns(tg.FitWarning, match="poor fit"):
+        fit = tg.fit(flows, game)
+    missed = np.linalg.norm(fit.predict(flows)["predicted"] - flows["flow"]) / np.linalg.norm(flows["flow"])
+    assert fit.statistics["relative_error"] == pytest.approx(missed) and missed > 0.1
+
+
+def test_an_infinite_free_flow_time_closes_a_link(tmp_path):
+    with pytest.warns(tg.FitWarning, match="2 link.* count as closed"):
+        shut = "1 2 500 0 inf 0.15 4 0 0 1 ;\n1 2 500 Inf INF 0.15 4 0 0 1 ;\n"
+        game, flows = parallel_roads(tmp_path, [300, 900, 60], lambda real: 0.15 + 0 * real, shut)
+    flows = flows.reindex(range(5)).fillna({"from": 1, "to": 2, "flow": 0})
+    tg.fit(flows, game).save(tmp_path / "fit.pt")
+    with warnings.catch_warnings(action="error"):
+        predicted = tg.Fit.load(tmp_path / "fit.pt").predict(flows)["predicted"]
+    assert predicted.tolist() == pytest.approx(flows["flow"].tolist(), rel=0.02)

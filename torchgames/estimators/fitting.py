@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch, Observations
 from torchgames.data.features import with_features
+from torchgames.data.naming import naming_periods
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.descent import Descent, descend
@@ -100,7 +101,9 @@ def fit(
                     descend(model, batch, replace(descent, steps=None), shard=shard)
                 result = conclude(model, batch, "sub", shard)
                 result.warnings.append(f"The likelihood refinement failed ({error}), so this is the SUB fit.")
-    result.statistics["limits"] = limits_in(batch)
+        measures, doubts = game.diagnosis(result.coefficients, batch)
+    result.statistics |= {"limits": limits_in(batch), **measures}
+    result.warnings += doubts
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
@@ -134,7 +137,7 @@ def prepare(
     for name in outcomes.keys() - (moving := varying(batch)):
         warnings.warn(f"The {name} never changes, so it cannot set a scale; it is left out.", FitWarning, 3)
     batch = Batch(context, action, {name: values for name, values in outcomes.items() if name in moving})
-    with threads_for(action.numel()):
+    with threads_for(action.numel()), naming_periods(data.periods):
         warn_of_wild_values(batch, game.action_name, data.periods)
         game = game.calibrated(winsorised_batch(game, batch), keep) if calibrate else game
         return game.screened(batch), Observations(*batch, periods=data.periods, feature_columns=data.feature_columns)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self
 
@@ -11,8 +12,8 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.table import Source, read_table
-from torchgames.errors import InputError
-from torchgames.games import reading, units
+from torchgames.errors import FitWarning, InputError
+from torchgames.games import concavity, reading, units
 from torchgames.games.core import Core
 from torchgames.games.layout import Block
 from torchgames.games.reading import Given, Per
@@ -130,7 +131,10 @@ class Calibration(Deviations):
         """This game with its reference values in the data's units. The blocks in `keep` retain their meaning."""
         game = self.screened(batch)
         reference = units.reference if game.linear_in_coefficients else units.nonlinear_reference
-        return game._with_reference(batch, reference(game, batch))
+        game = game._with_reference(batch, reference(game, batch))
+        for message in concavity.warnings_of(game, game.centre, batch) if game.linear_in_coefficients else ():
+            warnings.warn(message, FitWarning, stacklevel=2)  # now, as solvers may well fail on such a game
+        return game
 
     def compensated(self, change: Tensor) -> Tensor:
         """A preconditioner: the change, plus what keeps typical play in place as curvature changes. Linear.
@@ -169,6 +173,10 @@ class Reporting(Core):
     def only_bounded(self, coefficients: Tensor, batch: Batch) -> dict[int, str]:
         """By position, the coefficients that these data can bound but not pin, however sure they look, and why."""
         return {}
+
+    def diagnosis(self, coefficients: Tensor, batch: Batch) -> tuple[dict[str, float], list[str]]:
+        """Statistics and warnings for a finished fit. By default, it warns of a utility that is not concave."""
+        return {}, concavity.warnings_of(self, coefficients, batch)
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments, as plain data and tensors, for checkpoints."""

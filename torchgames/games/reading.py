@@ -14,6 +14,7 @@ from torch import Tensor
 from torchgames.data import checks
 from torchgames.data.batch import Context, Observations
 from torchgames.data.header import clean
+from torchgames.data.naming import naming_periods
 from torchgames.data.panel import Grid, locate, named
 from torchgames.data.table import Table
 from torchgames.errors import FitWarning, InputError, SolverError
@@ -64,7 +65,8 @@ def read(game: Tabular, table: Table) -> Observations:
     context = {name: _entry(game, grid, name, how) for name, how in entries(game.given).items()}
     action = torch.full(grid.shape, torch.nan, dtype=torch.float64)
     if (column := game.action_name.lower()) in table:
-        action = _made_feasible(game, grid.values(column), context, table.name)
+        with naming_periods(grid.periods, table):
+            action = _made_feasible(game, grid.values(column), context, table.name)
     return Observations(context, action, periods=grid.periods, rows=grid.rows)
 
 

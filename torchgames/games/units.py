@@ -46,8 +46,8 @@ def reference(game: Core, batch: Batch) -> dict[str, Tensor]:
     if not utilities.isfinite().all():
         period, player = (~utilities.isfinite()).nonzero()[0].tolist()
         raise InputError(
-            f"the utility of '{game.players[player]}' is not finite at the play of period {period * stride + 1}, as "
-            "with the logarithm of zero; bound the action away from there, or leave that value unobserved"
+            f"the utility of '{game.players[player]}' is not finite at the play of period {period * stride + 1} of the "
+            "batch, as with the logarithm of zero; bound the action away from there, or leave that value unobserved"
         )
     effects = effects.nan_to_num(0.0, 0.0, 0.0) * (game.per_player(scale) / game.owner.bincount())[game.owner, None]
     size = _size(effects.flatten(0, 1))

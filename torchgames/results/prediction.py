@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Context, Observations
+from torchgames.data.naming import naming_periods
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
@@ -69,7 +70,8 @@ def unobserved(game: Game, table: Table) -> Table:
 def predict(fit: FitRecord, data: Source | Observations, level: float | None) -> pd.DataFrame:
     rows, game = Rows.of(fit, data), fit.game
     coefficients, context = fit.model.resolve(rows.observations.batch.context)
-    equilibrium = game.equilibrium(coefficients, context)
+    with naming_periods(rows.observations.periods, rows.table):
+        equilibrium = game.equilibrium(coefficients, context)
     for message in doubts(fit, equilibrium.unique):
         warnings.warn(message, FitWarning, stacklevel=4)
     action = equilibrium.action.expand_as(rows.observations.batch.action)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Observations
+from torchgames.data.naming import naming_periods
 from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
 from torchgames.likelihood.uncertainty import check_level, standard_errors
@@ -69,7 +70,8 @@ def deviations(fit: FitRecord, data: Source | Observations) -> pd.DataFrame:
     if not seen.any():
         raise InputError(f"deviations need an observed {game.action_name}, and these data have none")
     coefficients, context = fit.model.resolve(observations.batch.context)
-    gains = deviation_gains(game, coefficients, observations.batch.action, context).clamp(min=0).cpu()
+    with naming_periods(observations.periods):
+        gains = deviation_gains(game, coefficients, observations.batch.action, context).clamp(min=0).cpu()
     period, player = game.per_player(seen.to(game.centre)).cpu().nonzero().T.numpy()
     table = pd.DataFrame(
         {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from os import PathLike
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.table import Source, Table, TableFormat, read_table
-from torchgames.errors import FitWarning, InputError
+from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.games.base import Block, Game
 from torchgames.games.routing import network, reading, tntp
 from torchgames.games.routing.flows import Flows, per_period
@@ -31,6 +32,7 @@ DEGREE, MAX_DEGREE = 6, 20
 LARGEST_GAP = 1e-8
 FLOOR = 1e-7  # of power_0, in whose unit the curve is reported
 SPREAD = 5.0  # in logarithms: a term may well be absent
+POOR_FIT, CHECKED_PERIODS = 0.1, 8
 OVERLOADED = 200  # times the median link's load
 
 
@@ -48,7 +50,8 @@ class Routing(Game):
 
     Args:
         links: the columns `from`, `to`, `capacity`, `free_flow_time`, and any of `length`, `toll` and `closed`, as
-            a DataFrame or a mapping. Nodes are whole numbers. A capacity of zero or infinity means a constant cost.
+            a DataFrame or a mapping. Nodes are whole numbers. A capacity of zero or infinity means a constant cost,
+            and an infinite free-flow time a closed link.
         trips: rows of (origin, destination, trips), or a mapping from each period's label to its own rows.
         first_thru_node: nodes below it are zones, which no route passes through.
         degree: the highest power of u.
@@ -190,7 +193,8 @@ class Routing(Game):
             response = self._response(coefficients, context)
             action = implicit(action, coefficients, lambda change: -times(response, change))
         congests = bool(coefficients[..., 1 : self.degree + 1].any(-1).all())
-        return Equilibrium(action, gap, not self.roads.has_loop(self.traffic.per_capacity * congests == 0))
+        constant = (self.traffic.per_capacity * congests == 0) & (self.links["closed"] == 0)
+        return Equilibrium(action, gap, not self.roads.has_loop(constant))
 
     def jacobian(self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str]) -> Jacobian:
         return DenseJacobian(self._response(coefficients, context))
@@ -230,6 +234,20 @@ class Routing(Game):
     def reported(self, coefficients: Tensor) -> Tensor:
         """In the unit of the free-flow times, which makes power_0 one."""
         return coefficients / coefficients[..., :1]
+
+    def diagnosis(self, coefficients: Tensor, batch: Batch) -> tuple[dict[str, float], list[str]]:
+        """The flows' `relative_error`: the L2 distance from the counts over their size, on a few periods."""
+        context, counts, _ = batch.take(slice(None, None, math.ceil(len(batch.action) / CHECKED_PERIODS)))
+        try:
+            missed = self.equilibrium(coefficients, context).action - counts
+        except SolverError as error:
+            return {}, [f"The fitted flows could not be compared with the counts: {error}"]
+        relative = float(missed.nan_to_num().norm() / counts.nan_to_num().norm())
+        notice = (
+            f"The fitted flows are a poor fit: their relative error is {relative:.0%}. Unless the counts are that "
+            "noisy, check the capacities and the trips; one curve may not suit all links."
+        )
+        return {"relative_error": relative}, [notice] * (POOR_FIT < relative < math.inf)
 
     def unidentified_reasons(self, batch: Batch) -> list[str]:
         reason = "Other terms can stand in for it at these flows; days with more varied demand would pin it."

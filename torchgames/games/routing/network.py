@@ -18,22 +18,24 @@ DISTINCT = 0.05  # the part of a column that the others must leave unexplained, 
 
 
 def checked_links(links: Links) -> dict[str, np.ndarray]:
-    """Every column as floats, [links]. An optional one that is absent is zero."""
+    """Every column as floats, [links]. An optional one that is absent is zero. An endless link becomes closed."""
     if missing := [name for name in REQUIRED if name not in links]:
         raise InputError(f"the links have no column '{missing[0]}'; they need {', '.join(REQUIRED)}")
     columns = {name: _numbers(links[name], f"the links' {name}") for name in REQUIRED + OPTIONAL if name in links}
-    count = columns["from"].size
+    count, shut = columns["from"].size, columns["free_flow_time"] == np.inf
     for name, values in columns.items():
         if not count or values.shape != (count,):
             raise InputError(f"there must be at least one link, and one {name} for each")
-        valid = (
-            _is_node(values) if name in ("from", "to") else (values >= 0) & (np.isfinite(values) | (name == "capacity"))
-        )
+        may_be_infinite = name == "capacity" or (shut.any() and shut.shape == (count,) and shut)
+        valid = _is_node(values) if name in ("from", "to") else (values >= 0) & (np.isfinite(values) | may_be_infinite)
         if not valid.all():
             link = int(valid.argmin())
             kind = "a whole number" if name in ("from", "to") else "a number"
             raise InputError(f"link {link + 1}: '{name}' is {values[link]:g}, but must be {kind} that is at least 0")
-    return {name: np.zeros(count) for name in OPTIONAL} | columns
+    columns = {name: np.zeros(count) for name in OPTIONAL} | columns
+    for name in ("free_flow_time", "length", "toll", "closed"):
+        columns[name][shut] = name == "closed"
+    return columns
 
 
 def checked_trips(trips: ArrayLike) -> np.ndarray:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgames.data.archives import unpacked
 from torchgames.data.encoding import to_utf8
 from torchgames.data.sources import read_up_to
 from torchgames.data.table_format import quoted
@@ -38,6 +39,7 @@ _OUR_NAME = {spelling: name for name, spellings in SPELLINGS.items() for spellin
 _NETWORK_ORDER = ("from", "to", "capacity", "length", "free_flow_time", "b", "power", "speed", "toll", "type")
 _FLOW_ORDER = ("from", "to", "flow")
 _NODES = ("from", "to", "origin", "destination")
+_USUAL_B, _FOLDED_B = 0.15, 1e-3  # the delay at capacity in the BPR curve, and a b too small to be one
 _UNCOUNTED = ("", "na", "n/a", "nan", "-", "?")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _TAG = re.compile(r"<([^<>]*)>(.*)")
@@ -63,7 +65,7 @@ class Network(NamedTuple):
 
 
 def read_network(path: File, encoding: str | None = None) -> Network:
-    """The links' from, to, capacity, length, free_flow_time, and any toll. `b` and `power` are never read."""
+    """The links' from, to, capacity, length, free_flow_time, and any toll."""
     file = _Text.open(path, encoding)
     links = file.table("network", _NETWORK_ORDER, _NETWORK_ORDER[:5], optional=("toll",))
     if (stated := file.tag("NUMBER OF LINKS")) not in (None, len(links.lines)):
@@ -71,8 +73,37 @@ def read_network(path: File, encoding: str | None = None) -> Network:
             file.tags["NUMBER OF LINKS"][0],
             f"it states {stated:.0f} links, but the file has {len(links.lines)}. Restore it, or correct the number",
         )
+    if (links.columns["capacity"] == 1).any():
+        _unfold_capacities(file, links.columns["capacity"])
+    if closed := int(np.isinf(links.columns["free_flow_time"]).sum()):
+        notice = f"{file.name}: {closed:,} link(s) have an infinite free-flow time, and count as closed."
+        warnings.warn(notice, FitWarning, stacklevel=2)
     first_thru_node = min(int(file.tag("FIRST THRU NODE") or 0), MAX_NODE)
     return Network(links, first_thru_node, file.tag("DISTANCE FACTOR"), file.tag("TOLL FACTOR"))
+
+
+def _unfold_capacities(file: _Text, capacity: np.ndarray) -> None:
+    """Some networks give a capacity of 1, and a `b` of 0.15 / capacity^power. Nothing else reads `b` and `power`."""
+    try:
+        *_, b, power = file.table("network", _NETWORK_ORDER, _NETWORK_ORDER[:7]).columns.values()
+    except InputError:  # the file does without them
+        return
+    if set(_NETWORK_ORDER[:5]) <= set(file.header) and not {"b", "power"} <= set(file.header):
+        return
+    congests = (b > 0) & (power > 0)
+    if (capacity[congests] == 1).all():
+        folded = (capacity == 1) & (len({*zip(b, power, strict=True)}) > 1 or b[0] < _FOLDED_B)
+    else:
+        folded = (capacity == 1) & congests & (b < _FOLDED_B)
+    if (folded & congests).any():
+        with np.errstate(all="ignore"):
+            capacity[folded] = np.where(congests, (_USUAL_B / b) ** (1 / power), 0.0)[folded]
+        notice = (
+            f"{file.name}: {folded.sum():,} links have a capacity of 1, with the real one folded into b. It was taken "
+            f"from the file's b and power, as ({_USUAL_B} / b)^(1 / power); a link with b = 0 has a constant cost. The "
+            "curve itself is still learned from the flows."
+        )
+        warnings.warn(notice, FitWarning, stacklevel=3)
 
 
 def read_flows(path: File, encoding: str | None = None) -> Rows:
@@ -118,7 +149,7 @@ def read_trips(path: File, encoding: str | None = None, nodes: Collection[float]
 def is_tntp(path: File) -> bool:
     """Whether a file is in TNTP's layout, rather than an ordinary table: by its name, or else by its first line."""
     path = Path(path).expanduser()
-    if (named := path.name.lower().endswith((".tntp", ".tntp.txt"))) or not path.is_file():
+    if (named := path.name.lower().endswith((".tntp", ".tntp.txt", ".tntp.gz", ".tntp.zip"))) or not path.is_file():
         return named
     start = read_up_to(path, 4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     return re.match(rb"(?i)[<~]|(from|tail) +(to|head) +\w+|\d+\s+\d+[\s:]+\d", start) is not None
@@ -136,7 +167,10 @@ class _Text:
     @classmethod
     def open(cls, path: File, encoding: str | None) -> _Text:
         file = cls((path := Path(path).expanduser()).name)
-        if len(data := read_up_to(path, MAX_BYTES + 1)) > MAX_BYTES:
+        if (
+            len(data := read_up_to(path, MAX_BYTES + 1)) > MAX_BYTES
+            or len(data := unpacked(data, file.name)) > MAX_BYTES
+        ):
             raise InputError(f"{file.name} is larger than the limit of {MAX_BYTES:,} bytes for a TNTP file.")
         for line, text in enumerate(to_utf8(data, file.name, encoding).decode().split("\n"), 1):
             text = text.strip().strip("\x1a\ufeff")  # DOS ends a file with Ctrl-Z
@@ -158,7 +192,7 @@ class _Text:
     def number(self, line: int, name: str, text: str) -> float:
         if name == "flow" and text.lower() in _UNCOUNTED:
             return math.nan
-        if name == "capacity" and text.lower() in ("inf", "infinity"):
+        if name in ("capacity", "free_flow_time", "length") and text.lower().lstrip("+") in ("inf", "infinity"):
             return math.inf
         value = float(text) if _NUMBER.fullmatch(text) else math.nan
         if name in _NODES and not (0 <= value <= MAX_NODE and value.is_integer()):

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchgames.data.naming import naming_periods
 from torchgames.errors import FitWarning
 from torchgames.likelihood.uncertainty import check_level, ends
 from torchgames.results.prediction import CELLS_PER_INTERVAL, doubts, required_uncertainty
@@ -23,7 +24,8 @@ ROUNDING = 1e-7  # a relative change this small is the solver's, not the scenari
 @torch.no_grad()
 def answer(fit: FitRecord, scenario: Scenario, level: float | None) -> Counterfactual:
     before, after, ledger = scenario.before, scenario.after, Ledger(scenario, fit.in_money)
-    old, new = before.equilibrium(), after.equilibrium()
+    with naming_periods(scenario.rows.observations.periods, scenario.rows.table):
+        old, new = before.equilibrium(), after.equilibrium()
     sums = ledger.sums(before, old.action), ledger.sums(after, new.action)
     was, now = ledger.measures(before, sums[0]), ledger.measures(after, sums[1])
     by_row = {"predicted": new.action, "baseline": old.action, "change": _change(old.action, new.action)}
