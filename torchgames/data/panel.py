@@ -130,7 +130,7 @@ class Panel(Grid):
             reason = f"firm '{firm}' is unknown in market '{market}'"
             if firm not in firms or market not in markets:
                 reason = f"unknown market '{market}'" if firm in firms else f"unknown firm '{firm}'"
-            return f"{reason}; the model has learned nothing about it"
+            return f"{reason}; the model has learned nothing about it. To predict it anyway, use --newcomers typical"
 
         labels = {"firm": firms, "market": markets}
         super().__init__(table, labels, locate(table, labels, unknown))

@@ -18,6 +18,8 @@ from torchgames.estimators.maximum_likelihood import by_likelihood
 from torchgames.estimators.start import STABLE_WARM_UP_STEPS, WARM_UP_STEPS
 from torchgames.estimators.threads import threads_for
 from torchgames.estimators.verdicts import conclude, limits_in
+from torchgames.forecasting.clock import Clock
+from torchgames.forecasting.history import History, Shocks, wants_shocks
 from torchgames.games.base import Game
 from torchgames.games.default import DEFAULT_GAME
 from torchgames.likelihood.objective import Likelihood
@@ -42,6 +44,7 @@ def fit(
     ridge: float = 0.0,
     distributed: bool = False,
     on_step: StepHook | None = None,
+    shocks: Shocks = "auto",
 ) -> Fit:
     """Learn a game's coefficients from observed play, in float64.
 
@@ -55,12 +58,14 @@ def fit(
         ridge: for "vi", adds ridge / 2 · ‖weights‖² to the loss.
         distributed: share the periods among the processes of torch.distributed. Each passes all the data.
         on_step: called after each step with the stage ("sub", "vi" or "likelihood") and the model so far.
+        shocks: "auto" keeps the hidden shocks that the data support; "none" takes all noise to be independent.
     """
+    hidden = wants_shocks(shocks)
     restrictions = [restrictions] if isinstance(restrictions, Restriction) else restrictions
     if not all(isinstance(rule, Restriction) for rule in restrictions):
         raise InputError("each restriction must be a tg.Restriction, such as tg.Restriction('slope', tie='market')")
     game, observations = prepare(data, game, {rule.parameter for rule in restrictions}, normalisation != "simplex")
-    method, batch = choose_method(game, method), observations.batch
+    method, batch, periods = choose_method(game, method), observations.batch, list(map(str, observations.periods))
     if method != "likelihood" and restrictions:
         raise InputError(f"restrictions need the method 'likelihood', not '{method}'")
     if method == "likelihood" and normalisation == "simplex":
@@ -78,8 +83,8 @@ def fit(
             solve_vi(model, batch, ridge)
             hook("vi", model)
         elif method == "sub" or ("sub" in game.methods and not game.sparse):
-            periods = batch if method == "sub" else winsorised_batch(game, batch)
-            descend(model, periods, descent, shard=shard, on_step=lambda step: hook("sub", model))
+            calm = batch if method == "sub" else winsorised_batch(game, batch)
+            descend(model, calm, descent, shard=shard, on_step=lambda step: hook("sub", model))
 
     def stepped(coefficients: Tensor) -> None:
         if on_step:
@@ -91,7 +96,9 @@ def fit(
         else:
             try:
                 with shard.together():
-                    result = by_likelihood(Likelihood(game, batch, shard), model.coefficients(), constraints, stepped)
+                    gaps = torch.from_numpy(Clock.of(periods).gaps(periods)) if hidden else None
+                    likelihood = Likelihood(game, batch, shard)
+                    result = by_likelihood(likelihood, model.coefficients(), constraints, gaps, stepped)
             except SolverError as error:
                 if "sub" not in game.methods:
                     raise
@@ -104,6 +111,7 @@ def fit(
         measures, doubts = game.diagnosis(result.coefficients, batch)
     result.statistics |= {"limits": limits_in(batch), **measures}
     result.warnings += doubts
+    result.history = History.of(batch, periods, hidden and normalisation != "simplex")
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result

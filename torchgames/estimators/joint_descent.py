@@ -131,7 +131,7 @@ def rounded(values: Tensor, size: Tensor) -> Tensor:
 def _predicted(model: InverseGame, batch: Batch, shard: Shard = Shard()) -> tuple[Likelihood, Prediction]:
     coefficients, context = model.resolve(batch.context)
     likelihood = Likelihood(model.game, batch._replace(context=context), shard)
-    own = slice(likelihood.shard.rank, None, likelihood.shard.world)
+    own = likelihood.shard.periods
     return likelihood, likelihood.predict(coefficients[own] if coefficients.ndim > 1 else coefficients)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgames.estimators.start import first_guess, sparse_start, typical_error
 from torchgames.estimators.verdicts import likelihood_fit
 from torchgames.likelihood.archive import Archive, Memory
+from torchgames.likelihood.coupling import Coupling, Dependence
 from torchgames.likelihood.normal_equations import NormalEquations, descent_direction
 from torchgames.likelihood.objective import Likelihood, Quadratic
 from torchgames.likelihood.posterior import Estimate, Mode, maximise
@@ -24,8 +25,13 @@ SUSPECT, CONFLICT = 1.03, 1.5  # if outcomes raise the actions' error by these f
 EXACT = 1e-3  # an error below this share of the actions' size is none
 
 
-def by_likelihood(likelihood: Likelihood, descended: Tensor, constraints: Constraints, on_step: Hook) -> Fit:
-    """The fit, from the end of a short descent on the suboptimality loss."""
+def by_likelihood(
+    likelihood: Likelihood, descended: Tensor, constraints: Constraints, gaps: Tensor | None, on_step: Hook
+) -> Fit:
+    """The fit, from the end of a short descent on the suboptimality loss.
+
+    Given the `gaps` between periods, it fits again if the residuals show hidden shocks: two-step feasible GLS.
+    """
     game, batch, shard = likelihood.game, likelihood.whole, likelihood.shard
     start = sparse_start(game, batch) if game.sparse else first_guess(game, batch, descended, shard)
     mode, growth = constrained_mode(likelihood, start, constraints, on_step), 1.0
@@ -39,10 +45,16 @@ def by_likelihood(likelihood: Likelihood, descended: Tensor, constraints: Constr
         if (again := error(second.estimate.point.coefficients) / error(start)) < growth:
             mode, growth = second, again
 
+    found, dependence = mode.estimate.point.coefficients, Dependence()
+    if gaps is not None and any(dependence := Dependence.shown(game, found, batch)):
+        coupled = Likelihood(game, batch, shard, Coupling.of(dependence, game, found, batch, gaps))
+        second = constrained_mode(coupled, found, constraints, on_step)
+        mode = second._replace(iterations=mode.iterations + second.iterations)
+
     prior, point = mode.estimate.prior, mode.estimate.point
-    memory = Memory(constraints, prior.scale_source, point.shared, Archive.of(mode.estimate))
+    memory = Memory(constraints, prior.scale_source, point.shared, Archive.of(mode.estimate), dependence)
     fit, outcomes = likelihood_fit(game, prior, point, memory, batch), " and ".join(batch.outcomes)
-    fit.statistics = {"periods": len(batch.action), "iterations": mode.iterations, "converged": mode.converged}
+    fit.statistics |= {"periods": len(batch.action), "iterations": mode.iterations, "converged": mode.converged}
     valued = any((bound.isfinite() & (bound != 0)).any() for bound in (constraints.lower, constraints.upper))
     if not mode.converged:
         fit.warnings.append(f"The likelihood was still rising after {mode.iterations} iterations; trust the fit less.")

@@ -1,12 +1,13 @@
 """The search for a start, from which the likelihood's own steps find its mode."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-from torchgames.errors import SolverError
+from torchgames.errors import FitWarning, SolverError
 from torchgames.estimators.cutting_planes import minimise_by_cuts
 from torchgames.games.base import Game
 from torchgames.likelihood.objective import Likelihood
@@ -43,7 +44,8 @@ def first_guess(game: Game, batch: Batch, descended: Tensor, shard: Shard = Shar
         return start
     likelihood, prior = Likelihood(game, batch._replace(outcomes={}), shard), Prior(game, Constraints.of(game), "none")
     rough = maximise(Estimate.at(likelihood, prior, prior.locate(start)), ROUGH_ITERATIONS).estimate
-    return game.anchor(rough.point.coefficients, winsorised_batch(game, batch))
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # the fit itself tells if the scale is known
+        return game.anchor(rough.point.coefficients, winsorised_batch(game, batch))
 
 
 def sparse_start(game: Game, batch: Batch) -> Tensor:

@@ -20,6 +20,10 @@ from torchgames.results.certificate import has_collapsed
 from torchgames.results.fit import Fit
 
 AT_THE_LIMIT = 1e-4  # the share of a signed coefficient's mass that is left on its lesser side
+RESTS_ON = (
+    "The slope of demand rests on the shifters and bounds, which are taken to be unrelated to the hidden shocks.",
+    "The slope of demand is read from observed play, and rests on hidden demand and cost shocks being uncorrelated.",
+)
 
 
 def collapse_warning(game: Game, coefficients: Tensor) -> str | None:
@@ -55,10 +59,13 @@ def unidentified(
 def likelihood_fit(game: Game, prior: Prior, point: Point, memory: Memory, batch: Batch) -> Fit:
     """The fit at a mode whose periods are all archived in `memory`. `batch` holds them, or the last of them."""
     assert memory.archive is not None
-    trust = assess(game, prior, point, memory.archive.loss.information, memory.archive.score_rows)
+    trust = assess(
+        game, prior, point, memory.archive.loss.information, memory.archive.score_rows, memory.dependence.slack
+    )
     return Fit(
         InverseGame(game, start=point.coefficients),
         "likelihood",
+        {"rests_on": RESTS_ON[bool(memory.dependence.reliability)]} if batch.outcomes and game.hidden_shocks else {},
         in_money=trust.scale_known,
         uncertainty=trust.uncertainty,
         unidentified=unidentified(game, point.coefficients, batch, trust.identified, memory.constraints),

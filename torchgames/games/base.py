@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -116,6 +116,67 @@ class Sensitivities(Core):
         return self.jacobian(coefficients, action, context, outcomes)
 
 
+class Carried(Protocol):
+    """The context holds `carry` times the shocks that the `previous` periods imply. Outcomes are those of the play a
+    share `reliability` of the way from the equilibrium to `played`. Tensors are [periods, actions]."""
+
+    @property
+    def previous(self) -> Batch: ...
+    @property
+    def carry(self) -> Tensor: ...
+    @property
+    def played(self) -> Tensor: ...
+    @property
+    def reliability(self) -> float: ...
+
+
+class HiddenShocks(Deviations):
+    """What the players see and we do not, and what may last from period to period.
+
+    Attributes:
+        hidden_shocks: the optional entries of the context, [..., actions], through which shocks enter, each with its
+            effect on marginal utility per unit. "cost_shock" is one. A "demand_shock" also adds to the one outcome
+            that the data hold. A game that names none has none.
+    """
+
+    hidden_shocks: Mapping[str, float] = {}
+
+    def implied_shocks(self, coefficients: Tensor, batch: Batch) -> dict[str, Tensor]:
+        """The least `hidden_shocks` under which the batch's play and outcomes are the equilibrium and its outcomes."""
+        context, effects = batch.context, self.hidden_shocks
+        action, feasible = self.complete(coefficients, batch.action, context), self.feasible_set(context)
+        push = self.pseudo_gradient(coefficients, action, context)
+        push = push.where(action > feasible.lower, push.clamp(max=0)).where(action < feasible.upper, push.clamp(min=0))
+        push, demand = push * (feasible.lower < feasible.upper), torch.zeros_like(push)
+        if "demand_shock" in effects and len(batch.outcomes) == 1:
+            ((name, observed),) = batch.outcomes.items()
+            demand = (observed - self.outcomes(coefficients, action, context)[name]).nan_to_num()
+        cost = (push - effects.get("demand_shock", 0.0) * demand) / effects["cost_shock"]
+        return {name: {"cost_shock": cost, "demand_shock": demand}[name] for name in effects}
+
+    def attributed(
+        self, coefficients: Tensor, shocks: Mapping[str, Tensor], seen: Tensor, outcomes: bool
+    ) -> Mapping[str, Tensor]:
+        """Implied shocks as users read them, given which actions were `seen`, and whether any `outcomes` were."""
+        return shocks
+
+    def carries_shocks(self, context: Context) -> bool:
+        """Whether `carried_jacobian` exists, so that the likelihood can couple periods."""
+        return False
+
+    def carried_jacobian(
+        self,
+        coefficients: Tensor,
+        action: Tensor,
+        context: Context,
+        outcomes: Sequence[str],
+        leak: Tensor,
+        carried: Carried,
+    ) -> Jacobian:
+        """`leaky_jacobian`, where the context's shocks and the play behind the outcomes are as `carried` says."""
+        raise NotImplementedError
+
+
 class Calibration(Deviations):
     """Where a fit starts, and in which coordinates it moves.
 
@@ -183,7 +244,7 @@ class Reporting(Core):
         raise NotImplementedError(f"{type(self).__name__} is rebuilt by its own code, not from a checkpoint")
 
 
-class Game(Calibration, Sensitivities, Reporting):
+class Game(Calibration, Sensitivities, HiddenShocks, Reporting):
     """A convex game with unknown coefficients: a `Core`, a general default for each capability, and a table.
 
     A subclass passes its `Layout` (players, owner, blocks and any action_labels) to the constructor, and writes
@@ -209,6 +270,7 @@ class Game(Calibration, Sensitivities, Reporting):
         cls.utilities_replaced = author is not Game and cls.utilities is not author.utilities
         if cls.utilities_replaced:
             cls.linear_in_coefficients = None
+            cls.hidden_shocks = {} if cls.hidden_shocks is author.hidden_shocks else cls.hidden_shocks
             for name in author.closed_forms:
                 if getattr(cls, name) is getattr(author, name):
                     setattr(cls, name, getattr(Game, name))

@@ -112,3 +112,10 @@ def default_labels(players: Sequence[str], owner: Sequence[int]) -> dict[str, li
         counters = [count(1) for _ in players]
         labels["component"] = [str(next(counters[player])) for player in owner]
     return labels
+
+
+def market_numbers(layout: Layout) -> Tensor:
+    """The number of each action's market, [actions]. Actions without a `market` label share one."""
+    labels = layout.action_labels.get("market", [""] * len(layout.owner))
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(labels))}
+    return layout.owner.new_tensor([numbers[name] for name in labels])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, Self
 
 import torch
@@ -35,6 +35,7 @@ class Quadratic(Game):
     The context holds:
         signal: [..., actions, signals], if the game has any.
         lower, upper: optional bounds that tighten the game's own, [..., actions].
+        cost_shock: optional, taken off q, [..., actions].
         limit: optional, in place of the game's own, [..., constraints].
 
     Args:
@@ -51,6 +52,7 @@ class Quadratic(Game):
 
     linear_in_coefficients: bool | None = True
     closed_forms = ("gains", "pseudo_gradient", "best_response")
+    hidden_shocks: Mapping[str, float] = {"cost_shock": -1.0}
     pairs: Tensor
     directions: Tensor
     lower: Tensor
@@ -198,7 +200,7 @@ class Quadratic(Game):
 
     def _margin(self, blocks: dict[str, Tensor], rivals: Tensor, context: Context) -> Tensor:
         """Marginal utility where a player's own action is zero."""
-        margin = blocks["intercept"] + self._own(blocks, self.action_origin)
+        margin = blocks["intercept"] + self._own(blocks, self.action_origin) - context.get("cost_shock", 0.0)
         for name, signal in zip(self.signals, (self._signal(context) - self.signal_origin).unbind(-1), strict=True):
             margin = torch.addcmul(margin, blocks[name], signal)
         return margin - self._cross(blocks, rivals - self.action_origin)

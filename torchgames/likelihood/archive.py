@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgames.games.base import Game
+from torchgames.likelihood.coupling import Dependence
 from torchgames.likelihood.covariance import score_rows
 from torchgames.likelihood.objective import Quadratic, Residuals
 from torchgames.likelihood.posterior import Estimate, Past
@@ -83,11 +84,13 @@ class Memory:
     scale_source: ScaleSource = "none"
     shared: Tensor | None = None
     archive: Archive | None = None
+    dependence: Dependence = field(default_factory=Dependence)
 
     def stored(self) -> dict[str, Any]:
         """As `Fit.memory` and checkpoints have it. These keys are part of the format."""
         constraints = {"leader": self.constraints.tie, "lower": self.constraints.lower, "upper": self.constraints.upper}
-        stored = {"freedom": constraints, "scale_source": self.scale_source, "shared": self.shared}
+        stored: dict[str, Any] = {"freedom": constraints, "scale_source": self.scale_source, "shared": self.shared}
+        stored |= {"persistence": self.dependence.persistence, "reliability": self.dependence.reliability}
         if (archive := self.archive) is None:
             return stored
         (origin, information, score), (squares, counts) = archive.past(archive.outcomes)
@@ -101,7 +104,8 @@ class Memory:
             residuals = _by_kind(Residuals(evidence["squares"], evidence["counts"]), [ACTION, *stored["outcomes"]])
             loss = Quadratic(evidence["origin"], evidence["gram"], evidence["score"])
             archive = Archive(loss, residuals, stored["score_rows"])
-        return cls(constraints, stored["scale_source"], stored["shared"], archive)
+        dependence = Dependence(stored.get("persistence", 0.0), stored.get("reliability", 0.0))
+        return cls(constraints, stored["scale_source"], stored["shared"], archive, dependence)
 
 
 def _by_kind(residuals: Residuals, kinds: Sequence[str]) -> dict[str, Tensor]:

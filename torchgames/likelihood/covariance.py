@@ -15,6 +15,7 @@ from torch import Tensor
 from torchgames.games.base import Game
 from torchgames.likelihood.noise import PERIOD_PRIOR, shrinkage_of_residuals
 from torchgames.likelihood.normal_equations import NormalEquations
+from torchgames.likelihood.objective import Likelihood
 from torchgames.likelihood.posterior import Estimate
 from torchgames.likelihood.prior import Point, Prior
 from torchgames.likelihood.uncertainty import Uncertainty, standard_errors
@@ -41,7 +42,7 @@ def score_rows(estimate: Estimate) -> Tensor:
     """R [rows, coefficients] such that RᵀR estimates the covariance of the data's score."""
     terms, jacobian = estimate.terms, estimate.linearised[1]
     shard, periods = estimate.likelihood.shard, len(estimate.likelihood.whole.action)
-    clusters, own = min(periods, CLUSTERS), slice(shard.rank, None, shard.world)
+    clusters, own = min(max(int(periods / _run_length(estimate.likelihood)), min(periods, 4)), CLUSTERS), shard.periods
     cluster = (torch.arange(periods, device=terms.score.device) * clusters // periods)[own]
 
     def clustered(residual: Tensor) -> Tensor:
@@ -56,8 +57,18 @@ def score_rows(estimate: Estimate) -> Tensor:
     return torch.cat([clustered(terms.score) * inflation**0.5, *simulated])
 
 
-def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Tensor) -> Trust:
-    """Propagate `rows` (see `score_rows`) and the prior's variance through the `information`."""
+def _run_length(likelihood: Likelihood) -> float:
+    """The periods over which scores may be correlated. Coupling leaves only what one lag does not explain."""
+    if not (persistence := likelihood.dependence.persistence):
+        return 1.0
+    return max(len(likelihood.whole.action) ** (1 / 3), 0 if likelihood.coupling else 4 / (1 - persistence))
+
+
+def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Tensor, slack: float = 0.0) -> Trust:
+    """Propagate `rows` (see `score_rows`) and the prior's variance through the `information`.
+
+    `slack` is a relative error in the slope of demand that all periods share.
+    """
     coefficients, near = point.coefficients, prior.linearised(point)
     system = NormalEquations(information, near)
     sizes = [len(rows), len(point.shared), len(coefficients)]
@@ -82,6 +93,12 @@ def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Te
     by_data, by_prior, by_structure = (standard_errors(game.reported, coefficients, x) for x in (data, doubt, lasting))
     material = MATERIAL * prior.spread * torch.where(prior.positive, coefficients, prior.signed_unit(point))
     identified = (by_prior <= material.maximum(PRIOR_LED * by_data)) & (by_structure <= material.maximum(by_prior / 10))
+    if slack:
+        # A unit force on the slopes shows how every other coefficient follows them.
+        slopes = game.join({block.name: float(block.name == "slope") for block in game.blocks})
+        force = Point(slopes / coefficients.where(slopes > 0, 1.0) / slopes.sum(), torch.zeros_like(point.shared))
+        following = system.solve(force).coefficients
+        data = data + slack * _shocks(DRAWS + 1)[:, -1:].to(data) * following / (following @ force.coefficients)
     return Trust(Uncertainty(data + doubt), identified, scale_known)
 
 

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgames.data.batch import Batch
+from torchgames.data.batch import Batch, Context
 from torchgames.games.base import Game
 from torchgames.likelihood import noise as estimates
 from torchgames.likelihood.censored import Responses, Terms
+from torchgames.likelihood.coupling import Coupling, Dependence
 from torchgames.likelihood.noise import Noise
 from torchgames.likelihood.outliers import typical_size
 from torchgames.likelihood.shards import Shard
@@ -23,9 +24,10 @@ from torchgames.solvers.jacobian import Jacobian
 
 
 class Prediction(NamedTuple):
-    """Coefficients; and their equilibrium and its outcomes, with the latent excess of each, [periods, responses]."""
+    """A game as it is played; its equilibrium and outcomes, and the latent excess of each, [periods, responses]."""
 
     coefficients: Tensor
+    context: Context
     values: Tensor
     excess: Tensor
 
@@ -61,11 +63,16 @@ class Likelihood:
     """Of a batch [periods, ...]. Its responses are the actions, then any outcomes.
 
     A process holds its `shard` of the periods. Whatever is summed over periods is summed over processes too.
+    With a `coupling`, which covers the whole batch, each period is predicted from the one before.
     """
 
-    def __init__(self, game: Game, batch: Batch, shard: Shard = Shard()) -> None:
+    def __init__(self, game: Game, batch: Batch, shard: Shard = Shard(), coupling: Coupling | None = None) -> None:
         self.game, self.whole, self.shard = game, batch, shard.within(len(batch.action))
         self.batch = context, action, outcomes = self.shard.of(batch)
+        self.dependence = coupling.dependence if coupling else Dependence()
+        coupled = coupling is not None and any(self.dependence) and game.carries_shocks(context)
+        self.coupling = coupling.take(self.shard.periods) if coupling and coupled else None
+        self.inflation = self.coupling.inflation().repeat(1, 1 + len(outcomes)) if self.coupling else None
         feasible, unbounded = game.feasible_set(context), [torch.full_like(x, torch.inf) for x in outcomes.values()]
         self.responses = Responses(
             torch.cat([action, *outcomes.values()], -1),
@@ -79,19 +86,25 @@ class Likelihood:
         return torch.stack([self.game.action_scale, *map(typical_size, self.whole.outcomes.values())])
 
     def predict(self, coefficients: Tensor) -> Prediction:
-        context, observed, outcomes = self.batch
-        action = self.game.equilibrium(coefficients, context).action.expand_as(observed)
-        excess = self.game.overshoot(coefficients, action, context)
-        if not outcomes:
-            return Prediction(coefficients, action, excess)
-        found = self.game.outcomes(coefficients, action, context)
-        values = torch.cat([action, *(found[name] for name in outcomes)], -1)
-        return Prediction(coefficients, values, torch.nn.functional.pad(excess, (0, len(outcomes) * action.shape[-1])))
+        (context, observed, outcomes), game, coupling = self.batch, self.game, self.coupling
+        context = coupling.context(game, coefficients, context) if coupling else context
+        action = game.equilibrium(coefficients, context).action.expand_as(observed)
+        values, excess = action, game.overshoot(coefficients, action, context)
+        if outcomes:
+            played = action.lerp(coupling.played, coupling.reliability) if coupling else action
+            found = game.outcomes(coefficients, played, context)
+            values = torch.cat([action, *(found[name] for name in outcomes)], -1)
+            excess = torch.nn.functional.pad(excess, (0, len(outcomes) * action.shape[-1]))
+        return Prediction(coefficients, context, values, excess)
+
+    def deviation(self, noise: Noise) -> Tensor:
+        """Of each response, [periods, responses]."""
+        return noise.deviation if self.inflation is None else noise.deviation * self.inflation
 
     def terms(self, prediction: Prediction, noise: Noise) -> Terms:
         """This process's terms. The loss can be differentiated once, through a prediction that has gradients."""
         mean = prediction.values.addcmul(prediction.excess, noise.censoring_at(prediction.excess))
-        terms = self.responses.terms(mean.detach(), noise.deviation)
+        terms = self.responses.terms(mean.detach(), self.deviation(noise))
         return terms._replace(loss=terms.loss - terms.score * (mean - mean.detach())) if mean.requires_grad else terms
 
     def loss(self, terms: Terms) -> Tensor:
@@ -100,8 +113,10 @@ class Likelihood:
     def jacobian(self, prediction: Prediction, censoring: Tensor) -> Jacobian:
         """Of the latent mean under these censoring weights [periods, responses]."""
         action, censoring = (part[:, : len(self.game.owner)] for part in (prediction.values, censoring))
-        context, _, outcomes = self.batch
-        return self.game.leaky_jacobian(prediction.coefficients, action, context, list(outcomes), censoring)
+        arguments = (prediction.coefficients, action, prediction.context, list(self.batch.outcomes), censoring)
+        if self.coupling:
+            return self.game.carried_jacobian(*arguments, self.coupling)
+        return self.game.leaky_jacobian(*arguments)
 
     def approximate(self, prediction: Prediction, noise: Noise, terms: Terms) -> tuple[Quadratic, Jacobian]:
         """The Gauss-Newton approximation of the loss, and the Jacobian of this process's periods."""
@@ -126,7 +141,7 @@ class Likelihood:
 
     def recensored(self, noise: Noise, prediction: Prediction) -> Noise:
         """With the likeliest λ."""
-        tally = estimates.bound_tally(self.responses, prediction.excess / noise.deviation)
+        tally = estimates.bound_tally(self.responses, prediction.excess / self.deviation(noise))
         return noise._replace(censoring=estimates.censoring_weights(self.shard.sum(tally)))
 
     def noise_around(self, prediction: Prediction, steps: int = 4) -> tuple[Noise, Residuals]:

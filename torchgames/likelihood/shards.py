@@ -35,9 +35,13 @@ class Shard:
         """The shard for a job of this size: with too few periods to go round, each process does it all."""
         return self if periods >= self.world else Shard()
 
+    @property
+    def periods(self) -> slice:
+        return slice(self.rank, None, self.world)
+
     def of(self, batch: Batch) -> Batch:
         """This process's periods, of a batch that it is `within`."""
-        return batch if self.world == 1 else batch.take(slice(self.rank, None, self.world))
+        return batch if self.world == 1 else batch.take(self.periods)
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum of `values`, dense or sparse, over all processes."""

@@ -18,7 +18,7 @@ import torch
 from torchgames.data.files import replacing
 from torchgames.errors import InputError
 
-FORMAT, VERSION = "torchgames", 1
+FORMAT, VERSION = "torchgames", 2
 FILE_NAME = "checkpoint.pt"  # inside a run folder
 MAX_BYTES = 8 * 2**30
 
@@ -45,9 +45,9 @@ def opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
     contents = _read(path)
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise InputError(f"{path} is not a torchgames checkpoint")
-    if contents.get("version") != VERSION:
+    if contents.get("version") not in range(1, VERSION + 1):
         raise InputError(
-            f"{path} has format version {contents.get('version')}, and this release reads version {VERSION}; "
+            f"{path} has format version {contents.get('version')}, and this release reads 1 to {VERSION}; "
             "upgrade torchgames"
         )
     try:

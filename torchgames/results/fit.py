@@ -11,7 +11,8 @@ from torch import nn
 from torchgames.data.batch import Observations
 from torchgames.data.table import Source
 from torchgames.games.base import Game
-from torchgames.results import checkpoint, prediction, storage, tables
+from torchgames.results import checkpoint, prediction, shocks, storage, tables
+from torchgames.results.newcomers import Newcomers
 from torchgames.results.record import FitRecord
 from torchgames.results.what_if.answer import answer
 from torchgames.results.what_if.counterfactual import Counterfactual
@@ -21,13 +22,33 @@ from torchgames.results.what_if.scenario import Scenario
 class Fit(FitRecord):
     """A fitted game, with the attributes of `FitRecord`. Printing it shows a compact table."""
 
-    def predict(self, data: Source | Observations, interval: float | None = None) -> pd.DataFrame:
-        """The rows of `data`, in order, with the equilibrium in `predicted`.
+    def predict(
+        self,
+        data: Source | Observations,
+        interval: float | None = None,
+        *,
+        forecast_interval: float | None = None,
+        newcomers: Newcomers = "refuse",
+    ) -> pd.DataFrame:
+        """The rows of `data`, in order, with the equilibrium in `predicted`. No row's own play is read.
 
-        A fit in money adds the game's outcomes, such as `predicted_price`. With a level such as 0.9 for `interval`,
-        `low` and `high` bound the equilibrium itself, not a noisy observation of it.
+        Periods later than the fitted ones are played under the hidden shocks forecast for their horizon. A fit in
+        money adds the game's outcomes, such as `predicted_price`.
+
+        Args:
+            data: the rows to predict.
+            interval: a level such as 0.9, for `low` and `high`, which bound the error that the coefficients cause.
+            forecast_interval: a level for `forecast_low` and `forecast_high`, which bound what will be observed.
+            newcomers: "typical" gives unknown firms their market's typical parameters, and marks them in `newcomer`.
         """
-        return prediction.predict(self, data, interval)
+        return prediction.predict(self, data, interval, forecast_interval, newcomers)
+
+    def shocks(self, data: Source | Observations | None = None) -> pd.DataFrame:
+        """The hidden shocks of the last fitted periods, or of observed `data`. It has no rows if the fit found none.
+
+        The columns are `period`, the action's labels, `shock` ("demand" or "cost") and `estimate`.
+        """
+        return shocks.shocks(self, data)
 
     def counterfactual(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
 from torchgames.games.markets.market import as_market
-from torchgames.likelihood.uncertainty import Uncertainty, ends
+from torchgames.likelihood.uncertainty import Uncertainty, check_level, ends
+from torchgames.results.newcomers import Newcomers, admits, with_newcomers
 from torchgames.results.record import FitRecord
 
 CELLS_PER_INTERVAL = 20_000  # periods are taken this many actions at a time, as each needs hundreds of draws
@@ -66,10 +68,37 @@ def unobserved(game: Game, table: Table) -> Table:
     return table.without(*{game.action_name, "price", "quantity"} - set(game.given))
 
 
+def horizons(fit: FitRecord, periods: Sequence[str]) -> np.ndarray:
+    """By how many ticks each period follows the fitted ones; zero if it does not."""
+    if fit.history is None or fit.forecaster is None:
+        return np.zeros(len(periods), dtype=int)
+    return fit.forecaster.clock.horizons(fit.forecaster.last, fit.history.labels, list(map(str, periods)))
+
+
+def forecast_context(fit: FitRecord, context: Context, ahead: np.ndarray) -> Context:
+    """With the hidden shocks that are forecast so many ticks ahead."""
+    return fit.forecaster.ahead(context, ahead) if fit.forecaster else context
+
+
 @torch.no_grad()
-def predict(fit: FitRecord, data: Source | Observations, level: float | None) -> pd.DataFrame:
+def predict(
+    fit: FitRecord,
+    data: Source | Observations,
+    level: float | None = None,
+    forecast_level: float | None = None,
+    newcomers: Newcomers = "refuse",
+    next_period: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """Given the frame of the `next_period`, the rows follow the fitted ones whatever their label, and fill it."""
+    known = len(fit.game.owner)
+    if admits(newcomers) and not isinstance(data, Observations):
+        fit = with_newcomers(fit, unobserved(fit.game, read_table(data, action=fit.game.action_name)))
     rows, game = Rows.of(fit, data), fit.game
+    ahead = horizons(fit, rows.observations.periods)
+    if next_period is not None:
+        rows, ahead = rows._replace(frame=next_period), ahead.clip(min=1)
     coefficients, context = fit.model.resolve(rows.observations.batch.context)
+    context = forecast_context(fit, context, ahead)
     with naming_periods(rows.observations.periods, rows.table):
         equilibrium = game.equilibrium(coefficients, context)
     for message in doubts(fit, equilibrium.unique):
@@ -79,6 +108,15 @@ def predict(fit: FitRecord, data: Source | Observations, level: float | None) ->
     if level is not None:
         low, high = _interval(game, required_uncertainty(fit), coefficients, context, len(action), level)
         columns |= {"low": low.minimum(action), "high": high.maximum(action)}
+    if forecast_level is not None:
+        check_level(forecast_level)
+        if fit.forecaster is None:
+            raise InputError("a forecast interval rests on past errors, and this fit has kept none; fit again")
+        margin, feasible = fit.forecaster.margin(ahead, forecast_level).to(action), game.feasible_set(context)
+        low, high = (end.clamp(feasible.lower, feasible.upper) for end in (action - margin, action + margin))
+        columns |= {"forecast_low": low, "forecast_high": high}
+    if admits(newcomers) and (next_period is None or len(game.owner) > known):
+        columns["newcomer"] = (torch.arange(len(game.owner)) >= known).expand_as(action)
     if fit.in_money:
         if (market := as_market(game)) and "intercept" in market.gauges and _is_open(fit, "intercept"):
             notice = "Some intercepts are not identified, so the outcomes in their markets may rest on assumed values."

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchgames.forecasting.forecaster import Forecaster
+from torchgames.forecasting.history import History
 from torchgames.games.base import Game
 from torchgames.likelihood.uncertainty import Uncertainty
 from torchgames.model import InverseGame
@@ -25,6 +29,7 @@ class FitRecord:
         uncertainty: draws of the estimation error, if the method gives them.
         unidentified: for each coefficient, why the data do not pin it, or "" if they do. None if not assessed.
         memory: what an online learner needs to go on from here, as plain data and tensors.
+        history: the last periods, from which later ones are forecast.
     """
 
     model: InverseGame
@@ -35,6 +40,13 @@ class FitRecord:
     uncertainty: Uncertainty | None = None
     unidentified: list[str] | None = None
     memory: dict[str, Any] = field(default_factory=dict)
+    history: History | None = None
+
+    @cached_property
+    def forecaster(self) -> Forecaster | None:
+        """What the history shows of hidden shocks."""
+        with torch.no_grad():
+            return self.history and Forecaster(self.model, self.history)
 
     @property
     def game(self) -> Game:

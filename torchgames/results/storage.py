@@ -11,6 +11,7 @@ from torch import nn
 
 import torchgames
 from torchgames.errors import InputError
+from torchgames.forecasting.history import History
 from torchgames.games.base import Game
 from torchgames.likelihood.uncertainty import Uncertainty
 from torchgames.model import InverseGame
@@ -26,6 +27,7 @@ def pack(fit: Any) -> dict[str, Any]:
     """The public fields of a `Fit`, under the keys of the format."""
     return {name: getattr(fit, name) for name in _PLAIN_FIELDS} | {
         "game": pack_game(fit.game),
+        "history": fit.history and fit.history.stored(),
         "normalisation": fit.model.normalisation,
         "coefficients": fit.coefficients,
         "errors": fit.uncertainty and fit.uncertainty.errors,
@@ -43,6 +45,7 @@ def unpack(packed: Mapping[str, Any], game: Game | None = None, network: nn.Modu
         raise InputError("a network was passed, but the stored fit has none")
     return {name: packed[name] for name in _PLAIN_FIELDS} | {
         "model": model,
+        "history": History.restored(packed["history"]) if packed.get("history") else None,  # version 1 has none
         "uncertainty": None if packed["errors"] is None else Uncertainty(packed["errors"]),
     }
 

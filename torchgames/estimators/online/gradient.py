@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.estimators.descent import Descent, descend
-from torchgames.estimators.online.entry import Growth
 from torchgames.estimators.verdicts import conclude
+from torchgames.forecasting.history import History
 from torchgames.games.base import Game
+from torchgames.games.growth import Growth
 from torchgames.model import InverseGame
 from torchgames.optim import ExponentiatedGradient
 from torchgames.results.fit import Fit
@@ -90,6 +91,9 @@ class Gradient:
         self.optimizer = [dict(optimizer.state[weights]) for weights in parameters]
         with optimizer.averaged():
             return model.coefficients().detach()
+
+    def couple(self, game: Game, coefficients: Tensor, history: History, periods: int, review: int) -> None:
+        """The suboptimality loss has no model of the noise."""
 
     def quietest(self, game: Game, recent: Batch) -> float:
         """An average of iterates holds no sharper for exact data."""

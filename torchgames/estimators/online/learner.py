@@ -9,6 +9,7 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any, overload
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -17,16 +18,21 @@ from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import InputError
 from torchgames.estimators.online import entry, schema, window
+from torchgames.estimators.online.outlook import Outlook
 from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
 from torchgames.estimators.verdicts import limits_in
+from torchgames.forecasting.history import Shocks, wants_shocks
 from torchgames.games.base import Game
 from torchgames.games.default import DEFAULT_GAME
+from torchgames.games.growth import admitting
 from torchgames.likelihood.archive import Memory
 from torchgames.model import InverseGame
-from torchgames.results import checkpoint, storage
+from torchgames.results import checkpoint, prediction, storage
 from torchgames.results.fit import Fit
 
 ScoreHook = Callable[[InverseGame, Batch, int], None]
+
+UNLABELLED = "(the next)"
 
 
 class OnlineLearner:
@@ -40,6 +46,7 @@ class OnlineLearner:
         method: "likelihood", in recursive form, or "sub", by exponentiated gradient. By default the first that the
             game has, or that the fit allows.
         half_life: after this many periods, a period counts half. A change that is noticed ends its weight at once.
+        shocks: as for `fit`. By default "auto", or what the fit to go on from had.
     """
 
     def __init__(
@@ -48,16 +55,20 @@ class OnlineLearner:
         *,
         method: str | None = None,
         half_life: float | None = None,
+        shocks: Shocks | None = None,
     ) -> None:
         if half_life is not None and not 1 <= half_life < math.inf:
             raise InputError(f"half_life must be a number of periods, at least 1, not {half_life}")
         self.method, self.half_life = _method_for(start, method), half_life and float(half_life)
-        self._start = copy.deepcopy(start)
+        inherited = "none" if isinstance(start, Fit) and start.history and not start.history.shocks else "auto"
+        self.shocks: Shocks = shocks or inherited  # type: ignore[assignment]
+        self._start, self._outlook = copy.deepcopy(start), Outlook()
+        self._settings = (self.method, self.half_life, wants_shocks(self.shocks))
         self._tracker: Tracker | None = None
         if isinstance(self._start, Fit):
-            self._tracker = Tracker.after(self._start, self.method, self.half_life)
+            self._tracker = Tracker.after(self._start, *self._settings)
         elif isinstance(self._start, Game):
-            self._tracker = Tracker.cold(self._start.double(), self.method, self.half_life)
+            self._tracker = Tracker.cold(self._start.double(), *self._settings)
         elif not hasattr(start, "from_table"):
             raise InputError(f"rows do not say who plays; pass a game, such as {self._start.__name__}(...)")
 
@@ -86,48 +97,63 @@ class OnlineLearner:
         Args:
             periods: rows, or tensors [periods, ...].
             before: called with the model, a run of periods that it has not seen, and the count of periods up to their
-                end. It is how to score predictions as you go.
+                end. Their context holds the shocks forecast for each from those before it, so `model(batch.context)`
+                is what `predict_one` would give. It is how to score predictions as you go.
         """
         for stage in self._stages(periods):
-            tracker = self._tracker = self._tracker or Tracker.cold(stage.game, self.method, self.half_life)
+            tracker = self._tracker = self._tracker or Tracker.cold(stage.game, *self._settings)
             if stage.absent is not None:
                 tracker.grow(stage)
             done, count = 0, len(stage.batch.action)
             while done < count:
-                part = stage.batch if count == 1 else stage.batch.take(slice(done, done + tracker.room()))
+                run = slice(
+                    done, done + (min(tracker.room(), self._outlook.room(tracker)) if before else tracker.room())
+                )
+                part, labels = stage.batch if count == 1 else stage.batch.take(run), stage.labels[run]
                 if before and tracker.coefficients is not None:
-                    before(InverseGame(tracker.game, start=tracker.coefficients), part, self.periods + len(part.action))
-                tracker.take(part)
-                done += len(part.action)
+                    now = self._outlook.of(tracker)
+                    context = now.forecaster.along(part, labels) if now.forecaster else part.context
+                    before(now.model, part._replace(context=context), self.periods + len(labels))
+                tracker.take(part, labels)
+                done += len(labels)
 
     @overload
     def predict_one(self, period: Batch | Context) -> Tensor: ...
     @overload
-    def predict_one(self, period: Source) -> pd.DataFrame: ...
+    def predict_one(self, period: Source, *, forecast_interval: float | None = None) -> pd.DataFrame: ...
     @torch.no_grad()
-    def predict_one(self, period: Batch | Context | Source) -> Tensor | pd.DataFrame:
-        """The equilibrium [actions] of a context; or rows, with it in `predicted`. The learner does not change.
+    def predict_one(
+        self, period: Batch | Context | Source, *, forecast_interval: float | None = None
+    ) -> Tensor | pd.DataFrame:
+        """The forecast of the next period, from every period so far. The learner does not change.
 
-        It is zero until something has been learned. A firm that is new is taken to be like the others.
+        For a context it is [actions]. Rows come back with it in `predicted`, and with `forecast_interval` as for
+        `Fit.predict`; their label may put them further ahead. It is zero until something has been learned. A firm
+        that is new is taken to be typical of its market.
         """
         tracker = self._tracker
         if isinstance(period, Batch | Mapping):
+            if forecast_interval is not None:
+                raise InputError("a forecast interval comes as columns, so give the period as rows")
             game = self._known().game
             context = period.context if isinstance(period, Batch) else period
             context = Batch(context, game.centre).like(game.centre).context
             if tracker is None or tracker.coefficients is None:
                 feasible = game.feasible_set(context)
                 return feasible.project(torch.zeros_like(feasible.lower + feasible.upper))
+            if (forecaster := self._outlook.of(tracker).forecaster) and forecaster.found:
+                row = forecaster.ahead({name: values[None] for name, values in context.items()}, np.ones(1, dtype=int))
+                context = {name: values[0] for name, values in row.items()}
             return game.equilibrium(tracker.coefficients, context).action
         table = self._one_period(period)
         if tracker is None or tracker.coefficients is None:
-            return table.frame().assign(predicted=0.0)
-        game, coefficients = tracker.game, tracker.coefficients
-        if (larger := entry.admitting(game, table)) is not game:
-            growth = entry.Growth(game, larger)
-            game, coefficients = growth.game, growth.typical(coefficients)
-        rows = period if isinstance(period, pd.DataFrame) else table
-        return Fit(InverseGame(game, start=coefficients), self.method).predict(rows)
+            unknown = {} if forecast_interval is None else {"forecast_low": math.nan, "forecast_high": math.nan}
+            return table.frame().assign(predicted=0.0, **unknown)
+        now = self._outlook.of(tracker)
+        if admitting(now.game, table) is not now.game:
+            now = replace(now, history=tracker.remembered(tracker.schedule.pending))
+        frame = period if isinstance(period, pd.DataFrame) and len(period) == len(table) else table.frame()
+        return prediction.predict(now, table, None, forecast_interval, "typical", next_period=frame)
 
     @torch.no_grad()
     def to_fit(self) -> Fit:
@@ -146,7 +172,7 @@ class OnlineLearner:
             return Fit(model, self.method, {"periods": self.periods}, ["The last periods could not be learned from."])
         fit = tracker.estimator.conclude(tracker.game, tracker.coefficients, tracker.usable())
         statistics = {"periods": self.periods, "changes": tracker.changes, "limits": limits_in(tracker.recent)}
-        return copy.deepcopy(replace(fit, statistics=statistics))
+        return copy.deepcopy(replace(fit, statistics=fit.statistics | statistics, history=tracker.remembered()))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, whole or not at all. `Fit.load` opens it too."""
@@ -168,12 +194,15 @@ class OnlineLearner:
             tracker = self._known()
             earlier = tracker.recent or next(iter(tracker.pending), None)
             batch = periods if isinstance(periods, Batch) else periods.batch
-            return [entry.Stage(tracker.game, window.checked(batch, tracker.game, earlier and earlier.context))]
+            batch = window.checked(batch, tracker.game, earlier and earlier.context)
+            labels = [""] * len(batch.action) if isinstance(periods, Batch) else list(map(str, periods.periods))
+            return [entry.Stage(tracker.game, batch, labels)]
         game = self._tracker.game if self._tracker else self._start
         assert not isinstance(game, Fit)
         table = self._table(periods)
         table.require(game.action_name.lower())
-        return list(entry.stages(game, table))
+        found = entry.stages(game, table)
+        return [stage._replace(labels=[""]) if stage.labels == [UNLABELLED] else stage for stage in found]
 
     def _table(self, rows: Source) -> Table:
         return read_table(rows, known=self._tracker.game.action_labels if self._tracker else None)
@@ -182,7 +211,7 @@ class OnlineLearner:
         """One period's rows need no label."""
         table = self._table(rows)
         if "period" not in table:
-            return table.with_constant("period", self.periods + 1)
+            return table.with_constant("period", UNLABELLED)
         if (count := len(table.periods().labels)) > 1:
             raise InputError(f"these rows are of {count:,} periods, not one; use learn_many, or to_fit().predict")
         return table
@@ -191,7 +220,12 @@ class OnlineLearner:
 def pack(learner: OnlineLearner) -> dict[str, Any]:
     """A checkpoint's "learner". Changing this layout needs a new checkpoint version, and a migration."""
     tracker = learner._tracker
-    return {"method": learner.method, "half_life": learner.half_life, "state": tracker and schema.stored(tracker)}
+    return {
+        "method": learner.method,
+        "half_life": learner.half_life,
+        "shocks": learner.shocks,
+        "state": tracker and schema.stored(tracker),
+    }
 
 
 def recent(learner: OnlineLearner) -> Batch | None:
@@ -211,7 +245,9 @@ def unpack(contents: Mapping[str, Any], game: Game | None = None) -> OnlineLearn
     if "learner" not in contents:
         return OnlineLearner(fit)
     packed = contents["learner"]
-    learner = OnlineLearner(fit, method=packed["method"], half_life=packed["half_life"])
+    learner = OnlineLearner(
+        fit, method=packed["method"], half_life=packed["half_life"], shocks=packed.get("shocks", "none")
+    )
     if packed["state"] is None:
         learner._start, learner._tracker = type(fit.game), None
     else:

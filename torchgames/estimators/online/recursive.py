@@ -9,12 +9,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgames.data.batch import Batch
-from torchgames.estimators.online.entry import Growth
+from torchgames.estimators.online import window
 from torchgames.estimators.online.gradient import descended
 from torchgames.estimators.start import WARM_UP_STEPS, first_guess
 from torchgames.estimators.verdicts import likelihood_fit
+from torchgames.forecasting.clock import Clock
+from torchgames.forecasting.history import History
 from torchgames.games.base import Game
+from torchgames.games.growth import Growth
 from torchgames.likelihood.archive import Archive, Memory
+from torchgames.likelihood.coupling import Coupling, Dependence
 from torchgames.likelihood.noise import FLOOR
 from torchgames.likelihood.objective import Likelihood, Quadratic
 from torchgames.likelihood.outliers import typical_size, winsorised_batch
@@ -27,6 +31,7 @@ from torchgames.solvers.active_set import within_bounds
 from torchgames.solvers.jacobian import DENSE_COEFFICIENTS
 
 REFIT_ITERATIONS = 20
+CLOCK = 64  # the periods that tell the usual distance between two
 STEADY_DAMPING = 1e-9  # one block moves the estimate so little that its step needs next to none
 
 
@@ -34,6 +39,7 @@ class Recursive(Memory):
     """A memory that learns. Its methods archive the batch if given a `seed` to sketch it with."""
 
     method: ClassVar[str] = "likelihood"
+    coupling: Coupling | None = None  # of the next batch
 
     @classmethod
     def cold(cls, game: Game) -> Recursive:
@@ -47,6 +53,15 @@ class Recursive(Memory):
         """Whether the batch has outcomes that give a unit to utility, and the archive has none."""
         return bool(batch.outcomes) and self._scale_free()
 
+    def couple(self, game: Game, coefficients: Tensor, history: History, periods: int, review: int) -> None:
+        """Prepare for the history's last `periods`, after looking for hidden shocks anew in the last `review`."""
+        if review:
+            self.dependence = Dependence.shown(game, coefficients, window.last(history.batch, review), self.dependence)
+        if any(self.dependence) and len(history.batch.action) >= periods:
+            batch = history.batch.take(slice(-periods - 1, None))
+            gaps = torch.from_numpy(Clock.of(history.periods[-CLOCK:]).gaps(history.labels[-len(batch.action) :]))
+            self.coupling = Coupling.of(self.dependence, game, coefficients, batch, gaps).take(slice(-periods, None))
+
     def refit(self, game: Game, start: Tensor, batch: Batch, free: Tensor, seed: int | None) -> Tensor:
         """Search widely: descent first, as Gauss-Newton cannot move an action that it predicts at a bound."""
         self.scale_source = "outcomes" if batch.outcomes else self.scale_source
@@ -59,12 +74,12 @@ class Recursive(Memory):
         if self.archive and self._scale_free():
             ratios = point.coefficients / self.archive.loss.origin
             self.archive = self.archive.rescaled(float(ratios[game.positive].nanmedian()))
-        return self._maximise(Likelihood(game, batch), point, seed, steady=False)
+        return self._maximise(self._likelihood(game, batch), point, seed, steady=False)
 
     def step(self, game: Game, start: Tensor, batch: Batch, new: int, seed: int | None) -> Tensor:
         """One step on the archive and on all of `batch`, of which the last `new` periods are new."""
         assert self.shared is not None
-        return self._maximise(Likelihood(game, batch), Point(start, self.shared), seed, steady=True)
+        return self._maximise(self._likelihood(game, batch), Point(start, self.shared), seed, steady=True)
 
     def quietest(self, game: Game, recent: Batch) -> float:
         """The archive's noise scale relative to size, for the action or the outcome that has the least."""
@@ -129,6 +144,10 @@ class Recursive(Memory):
             self.archive = archive.after(self.archive, seed) if self.archive else archive
             self.archive = self.archive.scale_free(game) if self._scale_free() else self.archive
         return found
+
+    def _likelihood(self, game: Game, batch: Batch) -> Likelihood:
+        coupling, self.coupling = self.coupling, None
+        return Likelihood(game, batch, coupling=coupling)
 
     def _scale_free(self) -> bool:
         """Whether there is an archive, and nothing has given it a unit of utility."""

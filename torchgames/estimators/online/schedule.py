@@ -13,7 +13,7 @@ MAX_SPAN, MIN_SPAN = 16, 2
 
 @dataclass
 class Schedule:
-    """A learner warms up after its start, an entry or a change: it keeps a window of periods, and refits on them.
+    """A learner warms up after its start, a change or an entry: it keeps a window of periods, and refits on them.
 
     Once that window is full it is archived, and from then on each block of periods gets one update and is archived.
 
@@ -24,6 +24,7 @@ class Schedule:
         age: those since the warm-up began.
         next_refit: the age at which the next refit is due; zero once the warm-up is over.
         archived: the weight of the archive, in periods.
+        entered: the count of periods when a link last joined a warm-up that was under way; zero if none has.
     """
 
     half_life: float | None
@@ -33,6 +34,7 @@ class Schedule:
     age: int = 0
     next_refit: int = 1
     archived: float = 0.0
+    entered: int = 0
 
     @property
     def warming(self) -> bool:
@@ -53,7 +55,7 @@ class Schedule:
         longest = min(max(age / BLOCKS**2, window / 2), 2 * window)  # long blocks are cheaper by the period
         block = min(age / BLOCKS, (self.half_life or math.inf) / BLOCKS, longest)
         if self.warming:
-            block = min(block, window - (self.buffered - self.pending))
+            block = min(block, window - (self.buffered - self.pending), self.periods - self.pending - self.entered)
         return max(int(block), 1) - self.pending
 
     def take(self, periods: int) -> None:
@@ -65,6 +67,10 @@ class Schedule:
     def restart(self, age: int) -> None:
         """Warm up again, as if it had begun `age` periods ago."""
         self.age, self.next_refit = age, 1
+
+    def admit(self) -> None:
+        """Let a newcomer share this warm-up: blocks start short again, and one refit soon serves all who come."""
+        self.entered, self.next_refit = self.periods, min(self.next_refit, self.age + MIN_WINDOW)
 
     def decay(self) -> float:
         """What the pending periods do to the weight of earlier ones."""

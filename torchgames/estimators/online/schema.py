@@ -8,12 +8,13 @@ from torchgames.estimators.online import window
 from torchgames.estimators.online.changes import Detector
 from torchgames.estimators.online.schedule import Schedule
 from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
+from torchgames.forecasting.history import History
 from torchgames.games.base import Game
 from torchgames.results import storage
 
-TRACKER = {"settled": "committed"} | {key: key for key in ("shapes", "coefficients", "outcomes", "changes")}
+TRACKER = {"settled": "committed"} | {key: key for key in ("shapes", "coefficients", "outcomes", "changes", "shocks")}
 SCHEDULE = {"loose": "buffered"} | {
-    key: key for key in ("half_life", "periods", "pending", "age", "next_refit", "archived")
+    key: key for key in ("half_life", "periods", "pending", "age", "next_refit", "archived", "entered")
 }
 DETECTOR = {key: key for key in ("unjudged", "misses", "excess")}
 BATCH = {key: key for key in ("context", "action", "outcomes")}
@@ -23,6 +24,8 @@ def stored(tracker: Tracker) -> dict[str, Any]:
     return _keyed(tracker, TRACKER) | {
         "schedule": _keyed(tracker.schedule, SCHEDULE),
         "detector": _keyed(tracker.detector, DETECTOR),
+        "history": tracker.history and tracker.history.stored(),
+        "labels": list(tracker.labels),
         "estimator": tracker.estimator.stored(),
         "game": storage.pack_game(tracker.game),
         "recent": tracker.recent and _keyed(tracker.recent, BATCH),
@@ -31,7 +34,12 @@ def stored(tracker: Tracker) -> dict[str, Any]:
 
 
 def restored(state: Mapping[str, Any], method: str, game: Game | None) -> Tracker:
+    if "history" not in state:  # version 1 had no hidden shocks, and goes on without
+        added = {"shocks": False, "history": None, "labels": [""] * state["schedule"]["pending"]}
+        state = {**state, **added, "schedule": state["schedule"] | {"entered": 0}}
     return Tracker(
+        history=state["history"] and History.restored(state["history"]),
+        labels=state["labels"],
         game=storage.unpack_game(state["game"], game),
         estimator=ESTIMATORS[method].restored(state["estimator"]),
         schedule=Schedule(**_fields(state["schedule"], SCHEDULE)),

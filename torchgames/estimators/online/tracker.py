@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,13 +20,19 @@ from torchgames.estimators.online.changes import Detector
 from torchgames.estimators.online.gradient import Gradient
 from torchgames.estimators.online.recursive import Recursive
 from torchgames.estimators.online.schedule import REFIT_GROWTH, Schedule
+from torchgames.forecasting.history import History
 from torchgames.games.base import Game
+from torchgames.games.growth import Growth, padded
+from torchgames.games.layout import market_numbers
 from torchgames.likelihood.outliers import varying
 from torchgames.results.fit import Fit
+from torchgames.solvers.jacobian import sum_by
 
 ESTIMATORS: dict[str, type[Recursive | Gradient]] = {kind.method: kind for kind in (Recursive, Gradient)}
 CHANGES_KEPT = 1000
 FIRST_WATCHED = 8  # the predictions before this many periods miss too widely to be a baseline
+UNUSUAL = 0.75  # a link's presence or absence is unusual if it was otherwise in this share of the recent periods
+REVIEW = 32  # the fewest periods between two searches for hidden shocks, each of which looks four times as far back
 TRACE = 0.5  # periods' worth of the archive that outlive a change, for the sake of those who are absent now
 TRACE_NOISE = 0.2  # it counts as at least this noisy, or exact data from before would outweigh all that follows
 
@@ -37,7 +45,9 @@ class Tracker:
         committed, shapes: the coefficients, and the shapes of the game's buffers, when periods were last archived.
         coefficients: None until something has been learned.
         recent: the last periods that an update has seen.
-        pending: those that none has.
+        pending, labels: those that none has, and their labels.
+        history: as `recent`, but longer, for forecasts.
+        shocks: whether to look for hidden shocks.
         outcomes: those that have been seen to vary.
     """
 
@@ -52,16 +62,20 @@ class Tracker:
     pending: list[Batch] = field(default_factory=list)
     outcomes: list[str] = field(default_factory=list)
     changes: list[dict[str, Any]] = field(default_factory=list)
+    labels: list[str] = field(default_factory=list)
+    history: History | None = None
+    shocks: bool = True
 
     @classmethod
-    def cold(cls, game: Game, method: str, half_life: float | None) -> Tracker:
+    def cold(cls, game: Game, method: str, half_life: float | None, shocks: bool) -> Tracker:
         estimator, detector = ESTIMATORS[method].cold(game), Detector.fresh(game.action_scale)
-        return cls(game, estimator, Schedule(half_life), detector, torch.zeros_like(game.positive))
+        return cls(game, estimator, Schedule(half_life), detector, torch.zeros_like(game.positive), shocks=shocks)
 
     @classmethod
-    def after(cls, fit: Fit, method: str, half_life: float | None) -> Tracker:
+    def after(cls, fit: Fit, method: str, half_life: float | None, shocks: bool) -> Tracker:
         periods = int(fit.statistics.get("periods", 1))
-        tracker = cls.cold(fit.game, method, half_life)
+        tracker = cls.cold(fit.game, method, half_life, shocks)
+        tracker.history = fit.history and fit.history._replace(shocks=shocks)
         tracker.estimator, tracker.coefficients = ESTIMATORS[method].after(fit), fit.coefficients
         tracker.schedule = Schedule(half_life, periods, age=periods, buffered=periods)
         tracker.outcomes = list(fit.memory.get("outcomes", ()))
@@ -69,7 +83,7 @@ class Tracker:
         return tracker
 
     def snapshot(self) -> Tracker:
-        parts = ("estimator", "schedule", "detector", "pending", "changes")
+        parts = ("estimator", "schedule", "detector", "pending", "labels", "changes")
         return replace(self, **{name: copy.copy(getattr(self, name)) for name in parts})
 
     def room(self) -> int:
@@ -86,9 +100,21 @@ class Tracker:
         batch = window.last(self.recent, len(self.recent.action) if count is None else count)
         return batch._replace(outcomes={name: x for name, x in batch.outcomes.items() if name in self.outcomes})
 
-    def take(self, batch: Batch) -> None:
+    def remembered(self, pending: int = 0) -> History | None:
+        """The history and so many pending periods, with only the outcomes that have been seen to vary."""
+        history = self.history
+        if pending:
+            batch = window.joined(self.pending).take(slice(pending))
+            history = window.extended(history, [batch], self.labels[:pending], self.shocks)
+        if history is None:
+            return None
+        outcomes = {name: values for name, values in history.batch.outcomes.items() if name in self.outcomes}
+        return history._replace(batch=history.batch._replace(outcomes=outcomes))
+
+    def take(self, batch: Batch, labels: Sequence[str]) -> None:
         """Add at most `room` periods."""
         self.pending.append(batch)
+        self.labels += labels
         self.schedule.take(len(batch.action))
         if self.room() <= 0:
             self.update()
@@ -106,39 +132,46 @@ class Tracker:
             vars(self).update(vars(before))
             schedule, held = self.schedule, self.held()
             refused = isinstance(error, InputError) and self.coefficients is None
-            self.pending, schedule.pending = [], 0
+            history = window.extended(self.history, self.pending, self.labels, self.shocks)
+            self.pending, self.labels, schedule.pending = [], [], 0
             periods = f"The periods {schedule.periods - schedule.buffered + 1:,} to {schedule.periods:,}"
             if schedule.warming and schedule.buffered < schedule.window(len(self.game.owner)) and not refused:
-                self.recent, schedule.next_refit = held, 1
+                self.recent, self.history, schedule.next_refit = held, history, 1
                 if not commit:
                     return
             else:
                 if schedule.warming and self.recent is not None:  # the culprit may be any of them
-                    self.recent = self.recent.take(slice(0))
+                    self.recent, self.history = self.recent.take(slice(0)), None
                 schedule.buffered = 0
             if refused:
                 raise
             warnings.warn(f"{periods} could not be learned from: {error}", FitWarning, stacklevel=2)
 
     def grow(self, stage: entry.Stage) -> None:
-        """Move to the larger game of `stage`, and warm up again."""
-        schedule = self.schedule
-        if schedule.buffered:
-            self.update(commit=not schedule.warming or 2 * schedule.buffered >= schedule.window(len(self.game.owner)))
-        growth = entry.Growth(self.game, stage.game)
+        """Move to the larger game of `stage`. A newcomer starts a warm-up, unless it can share one."""
+        assert stage.absent is not None
+        sharing = self.schedule.warming and 2 * self.schedule.buffered < self.schedule.window(len(self.game.owner))
+        if self.schedule.pending if sharing else self.schedule.buffered:
+            self.update(commit=not sharing)
+        growth = Growth(self.game, stage.game)
+        pad = partial(padded, larger=growth.game, later=stage.batch.context, absent=stage.absent)
         self.estimator.grow(growth)
         self.game, self.committed = growth.game, growth.embed(self.committed, False)
         self.coefficients = None if self.coefficients is None else growth.typical(self.coefficients)
-        self.recent = self.recent and entry.padded(self.recent, stage)
+        self.recent = self.recent and pad(self.recent)
+        self.history = self.history and self.history._replace(batch=pad(self.history.batch))
         self.detector = self.detector.widened(len(self.game.owner))
-        self.schedule.restart(0)
+        if sharing:
+            self.schedule.admit()
+        else:
+            self.schedule.restart(0)
 
     def _update(self, commit: bool) -> None:
         schedule, recent, size = self.schedule, self.held(), self.schedule.window(len(self.game.owner))
         assert recent is not None
         new, decay = schedule.pending, schedule.decay()
         watched = new and self.coefficients is not None and schedule.periods - new >= FIRST_WATCHED
-        following = self._watch(window.last(recent, new)) if watched else None
+        following = self._watch(recent, new) if watched else None
         if following and schedule.half_life:
             trace = TRACE * min(self.estimator.quietest(self.game, recent) / TRACE_NOISE, 1) ** 2
             recent, decay = window.last(recent, following), trace / max(schedule.archived, trace)
@@ -146,7 +179,9 @@ class Tracker:
             schedule.restart(schedule.buffered)
         self.estimator.discount(decay)
         schedule.archived *= decay
-        self.recent, self.pending, schedule.pending = window.last(recent, max(size, schedule.buffered)), [], 0
+        self.history = window.extended(self.history, self.pending, self.labels, self.shocks)
+        self.recent = window.last(recent, max(size, schedule.buffered))
+        self.pending, self.labels, schedule.pending = [], [], 0
         newly = varying(self.recent).difference(self.outcomes)  # a constant outcome cannot set a scale
         self.outcomes = sorted({*self.outcomes, *newly})
         buffered = self.usable(schedule.buffered)
@@ -157,7 +192,12 @@ class Tracker:
             schedule.restart(schedule.age if schedule.warming else new)
         commit = commit or not schedule.warming or schedule.buffered >= size
         seed = schedule.periods if commit else None
-        if schedule.warming and (commit or schedule.age >= schedule.next_refit):
+        refitting = schedule.warming and (commit or schedule.age >= schedule.next_refit)
+        if self.shocks and self.coefficients is not None and (history := self.remembered()):
+            due = refitting or schedule.periods % REVIEW < new
+            review = max(schedule.buffered, min(schedule.age, 4 * REVIEW)) * due
+            self.estimator.couple(self.game, self.coefficients, history, schedule.buffered, review)
+        if refitting:
             self._recalibrate(buffered)
             self._refit(buffered, seed)
             schedule.next_refit = REFIT_GROWTH * max(schedule.age, 1)
@@ -171,12 +211,19 @@ class Tracker:
         if commit:
             self._commit()
 
-    def _watch(self, batch: Batch) -> int | None:
-        """After a change, how many of the last periods follow it."""
+    def _watch(self, recent: Batch, new: int) -> int | None:
+        """After a change in the `new` periods, how many of the last follow it.
+
+        A market is not judged while a link's entry or exit is still unusual, as the model has yet to see such play.
+        """
         assert self.coefficients is not None
-        game, feasible = self.game, self.game.feasible_set(batch.context)
+        game, batch, feasible = self.game, window.last(recent, new), self.game.feasible_set(recent.context)
+        present = (feasible.lower < feasible.upper).expand_as(recent.action).to(recent.action)
+        unusual = (present[-new:] - present[:-new].mean(0)).abs() > UNUSUAL
+        market = market_numbers(game)
+        judged = (sum_by(unusual.long(), market, len(market))[:, market] == 0) & (present[-new:] > 0)
         residual = (batch.action - game.equilibrium(self.coefficients, batch.context).action) / game.action_scale
-        found = self.detector.alarm(residual.where(feasible.lower < feasible.upper, torch.nan), self.schedule.span)
+        found = self.detector.alarm(residual.where(judged, torch.nan), self.schedule.span)
         if found is None:
             return None
         action, following = found

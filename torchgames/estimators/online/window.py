@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch, Context
 from torchgames.errors import InputError
+from torchgames.forecasting.history import History
 from torchgames.games.base import Game
 
 
@@ -15,6 +16,12 @@ def joined(batches: Sequence[Batch]) -> Batch:
     context = _united([batch.context for batch in batches], batches, torch.inf)
     outcomes = _united([batch.outcomes for batch in batches], batches, torch.nan)
     return Batch(context, torch.cat([batch.action for batch in batches]), outcomes)
+
+
+def extended(history: History | None, batches: Sequence[Batch], labels: Sequence[str], shocks: bool) -> History:
+    """The history, if any, followed by more periods."""
+    earlier, known = ([history.batch], history.labels) if history else ([], [])
+    return History.of(joined([*earlier, *batches]), [*known, *labels], shocks)
 
 
 def last(batch: Batch, count: int) -> Batch:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Self
 
 import torch
@@ -40,6 +40,7 @@ class Bertrand(LinearMarket):
     """
 
     action_name, bound_name, outcome_name = "price", "price_cap", "quantity"
+    hidden_shocks: Mapping[str, float] = {"demand_shock": 1.0, "cost_shock": 1.0}
     gauges = ("intercept", "scaled_cost", "slope")
     remedy = (
         "Coefficients must be finite, and slopes positive. If prices keep rising, rivals' prices matter too much "
@@ -81,6 +82,13 @@ class Bertrand(LinearMarket):
 
     def derived(self, coefficients: Tensor) -> dict[str, tuple[str, Tensor]]:
         return {name: (f"scaled_{name}", values) for name, values in self.marginal_costs(coefficients).items()}
+
+    def attributed(
+        self, coefficients: Tensor, shocks: Mapping[str, Tensor], seen: Tensor, outcomes: bool
+    ) -> Mapping[str, Tensor]:
+        """With the shock to marginal cost in money."""
+        shocks = super().attributed(coefficients, shocks, seen, outcomes)
+        return {**shocks, "cost_shock": shocks["cost_shock"] / self.split(coefficients)["slope"]}
 
     def conditions(self, coefficients: Tensor, context: Context) -> Conditions:
         """An owner also counts the margin on the sales that one of its prices sends to its other products."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Self, get_args
 
@@ -58,6 +58,7 @@ class Cournot(LinearMarket):
 
     action_name, bound_name, outcome_name = "quantity", "capacity", "price"
     stable = True
+    hidden_shocks: Mapping[str, float] = {"demand_shock": 1.0, "cost_shock": -1.0}
     joint_limits = ("firm_capacity", "market_capacity")
     closed_forms = (*LinearMarket.closed_forms, "subgradient", "has_quick_subgradient")
     gauges = ("intercept", "cost")

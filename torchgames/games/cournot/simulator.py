@@ -18,11 +18,14 @@ from torchgames.games.cournot.game import Cournot
 _MARKETS = "1 12 2 3 1 134 4 34 3 46 45 5 5 6 57 57 67 7 7 7"
 PAPER_LINKS: list[Link] = [(str(firm), market) for firm, own in enumerate(_MARKETS.split(), 1) for market in own]
 
+REPAIR = 0.2  # the chance that an outage ends in a period
+
 _RANGES = {
     "intercept": (0.8, 1.2),
     "signal": (0.1, 0.3),
     "slope": (0.2, 0.4),
     "cost": (0.1, 0.4),
+    "cost_fuel": (0.05, 0.15),
     "quadratic_cost": (0.5, 1.0),
 }
 
@@ -30,32 +33,59 @@ _RANGES = {
 class Simulator:
     """One random Cournot game with known coefficients, and noisy observations of its equilibria.
 
+    Args:
+        seed, links: of the game and its data; and its (firm, market) pairs.
+        shocks: the standard deviation of the hidden shocks to each market's demand and each link's cost.
+        persistence: their autocorrelation. They go on from one call to the next.
+        outages: the share of periods in which a link has no capacity. Each outage lasts five periods on average.
+        cost_shifter: whether costs move with an observed `cost_fuel`.
+
     Attributes:
         game, coefficients, capacity: the truth.
+        hidden: the shocks of the last sample, as entries of its context.
     """
 
-    def __init__(self, seed: int = 0, links: Sequence[Link] = tuple(PAPER_LINKS)) -> None:
-        self.game = Cournot(links)
+    def __init__(
+        self,
+        seed: int = 0,
+        links: Sequence[Link] = tuple(PAPER_LINKS),
+        *,
+        shocks: float = 0.0,
+        persistence: float = 0.9,
+        outages: float = 0.0,
+        cost_shifter: bool = False,
+    ) -> None:
+        if not (0 <= shocks < np.inf and 0 <= persistence < 1 and 0 <= outages < 0.8):
+            raise InputError("shocks must be at least 0, persistence from 0 to below 1, and outages below 0.8")
+        self.game = Cournot(links, cost_shifters=["cost_fuel"] * cost_shifter)
         self.random = np.random.default_rng(seed)
         self.capacity = self._uniform(0.3, 1.0, len(links))
         blocks = {block.name: self._uniform(*_RANGES[block.name], block.size) for block in self.game.blocks}
         self.coefficients = self.game.join(blocks)
+        self.shocks, self.persistence, self.outages = shocks, persistence, outages
+        self.hidden: dict[str, Tensor] = {}
+        self._levels: np.ndarray | None = None
+        self._down = np.zeros(len(links), dtype=bool)
 
     def contexts(self, periods: int) -> Context:
         """Fresh contexts, with each market's signal uniform on [−3, 3]."""
         signal = self._uniform(-3, 3, periods, len(self.game.markets))[:, self.game.market, None]
-        return {"capacity": self.capacity.expand(periods, -1), "signal": signal}
+        context = {"capacity": self.capacity.expand(periods, -1), "signal": signal}
+        if self.game.cost_shifters:
+            context["cost"] = self._uniform(-1, 1, periods, len(self.capacity), 1)
+        return context | {"capacity": self.capacity * self._running(periods)} if self.outages else context
 
     def sample(self, periods: int, noise: float = 0.0, *, prices: bool = False) -> Observations:
         """Fresh periods: x* + noise · ‖x*‖ / √links · ε, clipped to the bounds. Prices get noise in the same way."""
         if periods < 1 or not 0 <= noise < np.inf:
             raise InputError(f"periods must be at least 1 and noise at least 0, not {periods} and {noise}")
         context = self.contexts(periods)
-        exact = self.game.equilibrium(self.coefficients, context).action
+        self.hidden = self._hidden(periods) if self.shocks else {}
+        exact = self.game.equilibrium(self.coefficients, {**context, **self.hidden}).action
         action = self.game.feasible_set(context).project(self._perturb(exact, noise))
         if not prices:
             return Observations(context, action)
-        price = self.game.outcomes(self.coefficients, exact, context)["price"]
+        price = self.game.outcomes(self.coefficients, exact, {**context, **self.hidden})["price"]
         return Observations(context, action, {"price": self._perturb(price, noise)})
 
     def stream(self, noise: float = 0.0, chunk: int = 256) -> Iterator[Observations]:
@@ -67,11 +97,30 @@ class Simulator:
         """`sample`, as a table with one row per period and link."""
         observations = self.sample(periods, noise, prices=prices)
         context, action, outcomes = observations.batch
+        context = {"cost_fuel" if name == "cost" else name: values for name, values in context.items()}
         return pd.DataFrame(
             {"period": np.repeat(observations.periods, len(self.capacity))}
             | {name: np.tile(labels, periods) for name, labels in self.game.action_labels.items()}
             | {name: values.flatten().numpy() for name, values in {"quantity": action, **context, **outcomes}.items()}
         )
+
+    def _hidden(self, periods: int) -> dict[str, Tensor]:
+        markets = len(self.game.markets)
+        levels = self.shocks * self.random.standard_normal((periods, markets + len(self.capacity)))
+        for level in levels:
+            if self._levels is not None:
+                level[:] = self.persistence * self._levels + (1 - self.persistence**2) ** 0.5 * level
+            self._levels = level
+        demand, cost = torch.from_numpy(levels).tensor_split([markets], 1)
+        return {"demand_shock": demand[:, self.game.market], "cost_shock": cost}
+
+    def _running(self, periods: int) -> Tensor:
+        """A Markov chain for each link, [periods, links]."""
+        failure, down = REPAIR * self.outages / (1 - self.outages), []
+        for chance in self.random.random((periods, len(self.capacity))):
+            self._down = chance < np.where(self._down, 1 - REPAIR, failure)
+            down.append(self._down)
+        return torch.from_numpy(~np.stack(down))
 
     def _uniform(self, low: float, high: float, *shape: int) -> Tensor:
         return torch.from_numpy(self.random.uniform(low, high, shape))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Context
 from torchgames.errors import InputError
+from torchgames.games.base import Carried
 from torchgames.games.markets.market import Market
 from torchgames.solvers.aggregative import Conditions, clear, divide, is_concave
 from torchgames.solvers.jacobian import AggregativeJacobian, Jacobian, Markets
@@ -32,7 +34,7 @@ class LinearMarket(Market):
     joint_limits: tuple[str, ...] = ()
     linear_in_coefficients: bool | None = True
     closed_forms: tuple[str, ...] = ("gains", "pseudo_gradient", "best_response", "equilibrium", "complete")
-    closed_forms += ("overshoot", "jacobian", "leaky_jacobian")
+    closed_forms += ("overshoot", "jacobian", "leaky_jacobian", "carries_shocks")
 
     @abstractmethod
     def conditions(self, coefficients: Tensor, context: Context) -> Conditions:
@@ -107,6 +109,40 @@ class LinearMarket(Market):
             rows.append(self._outcome_rows(coefficients, action, context, *rows[0]))
         direct, pull = (torch.stack(part, 1) for part in zip(*rows, strict=True))
         return AggregativeJacobian(self._sparsity, direct, pull, free)
+
+    def carries_shocks(self, context: Context) -> bool:
+        own = all(getattr(type(self), name) is getattr(LinearMarket, name) for name in ("jacobian", "leaky_jacobian"))
+        return own and self._is_aggregative(context)
+
+    def carried_jacobian(
+        self,
+        coefficients: Tensor,
+        action: Tensor,
+        context: Context,
+        outcomes: Sequence[str],
+        leak: Tensor,
+        carried: Carried,
+    ) -> Jacobian:
+        plain = self.leaky_jacobian(coefficients, action, context, (), leak)
+        assert isinstance(plain, AggregativeJacobian)
+        (earlier, before, observed), pull, nothing = carried.previous, plain.pull[:, 0], torch.zeros_like(action)
+        # A shock makes up for what the coefficients leave unexplained, so it moves against them.
+        push = self.pseudo_gradient(coefficients, before, earlier)
+        moves = ((before > 0) | (push < 0)) & ((before < earlier[self.bound_name]) | (push > 0))
+        response = torch.as_tensor(plain.counted).lerp(nothing + 1, leak) / self.conditions(coefficients, context)[1]
+        by_slot = torch.stack(torch.broadcast_tensors(*self._marginal_by_slot(before, nothing, earlier)), 1)
+        direct = plain.direct[:, 0] - (carried.carry * moves * response).unsqueeze(1) * by_slot
+        rows = [(direct, pull)]
+        if outcomes:
+            outcome, through_market = self._outcome_rows(coefficients, action, context, direct, pull)
+            now, then = (
+                self._outcome_rows(coefficients, play, entries, 0 * direct, nothing)[0]
+                for play, entries in ((carried.played, context), (before, earlier))
+            )
+            then = then * (carried.carry * ~observed[self.outcome_name].isnan()).unsqueeze(1)
+            rows.append((outcome.lerp(now, carried.reliability) - then, (1 - carried.reliability) * through_market))
+        direct, pull = (torch.stack(part, 1) for part in zip(*rows, strict=True))
+        return replace(plain, direct=direct, pull=pull)
 
     @cached_property
     def _sparsity(self) -> Markets:

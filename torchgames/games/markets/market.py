@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import torch
@@ -174,6 +174,18 @@ class Market(Game):
                 warnings.warn(notice, FitWarning, stacklevel=2)
                 return coefficients
         return anchored
+
+    def attributed(
+        self, coefficients: Tensor, shocks: Mapping[str, Tensor], seen: Tensor, outcomes: bool
+    ) -> Mapping[str, Tensor]:
+        """Play alone shows only the net of the two shocks. What a market's links share is then called demand."""
+        cost, demand, effects = shocks["cost_shock"], shocks["demand_shock"], self.hidden_shocks
+        push = effects["cost_shock"] * cost + effects["demand_shock"] * demand
+        told = seen & (demand != 0) if outcomes else seen
+        if not outcomes or "firm" not in self.blocks[0].labels:  # a market's links share one demand
+            common = demand if outcomes else push / effects["demand_shock"]
+            demand = self.supply(common * told) / self.supply(told.to(push)).clamp(min=1)
+        return {"demand_shock": demand, "cost_shock": (push - effects["demand_shock"] * demand) / effects["cost_shock"]}
 
     def reported(self, coefficients: Tensor) -> Tensor:
         """Intercepts and costs where the shifters are zero."""

@@ -19,7 +19,7 @@ from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
 from torchgames.games.markets.market import Market, as_market
-from torchgames.results.prediction import Rows
+from torchgames.results.prediction import Rows, forecast_context, horizons
 from torchgames.results.record import FitRecord
 from torchgames.solvers.result import Equilibrium
 
@@ -106,6 +106,12 @@ class Scenario:
             earlier = _in_periods(Rows.of(fit, baseline).observations, asked.periods)
             before = World(game, industry, *fit.model.resolve(earlier), owner, len(asked))
             parts.append("the table replaces the baseline")
+        forecast = forecast_context(fit, before.context, horizons(fit, asked.periods))
+        if forecast is not before.context:  # both worlds meet the shocks that are forecast for the baseline
+            before, context = (
+                replace(before, context=forecast),
+                {**context, **{x: forecast[x] for x in game.hidden_shocks}},
+            )
         if industry and leaving:
             gone = torch.isin(game.owner, owner.new_tensor(leaving))
             context = {**context, industry.bound_name: context[industry.bound_name].masked_fill(gone, 0.0)}

@@ -1,0 +1,67 @@
+"""Exponential smoothing of series with gaps, which can go on from where it stopped."""
+
+from __future__ import annotations
+
+import numpy as np
+
+Key = tuple[str, float, int]  # a series, the factor on its past, and the lag at which it recurs
+
+
+class Filters:
+    """Named series [ticks, ...] on a regular clock, with NaN for what is missing. Extending makes a new one.
+
+    Attributes:
+        start, end: the first tick that is still held, and the one after the last.
+    """
+
+    def __init__(self, series: dict[str, np.ndarray], start: int = 0) -> None:
+        self.series, self.start = series, start
+        self.end = start + len(next(iter(series.values())))
+        self._sums: dict[Key, np.ndarray] = {}
+
+    def at(self, name: str, ticks: np.ndarray) -> np.ndarray:
+        return self._rows(self.series[name], ticks)
+
+    def mean(self, name: str, ticks: np.ndarray, decay: float, lag: int = 1) -> np.ndarray:
+        """Σ_k decay^k x[tick − k · lag] over the values that are there, divided by the sum of their weights."""
+        if (key := (name, decay, lag)) not in self._sums:
+            assert self.start == 0, "a filter cannot begin once its series' start is forgotten"
+            self._sums[key] = _discounted(self.series[name], decay, lag)
+        sums = self._rows(self._sums[key], ticks)
+        return sums[:, 0] / np.where(sums[:, 1] > 1e-200, sums[:, 1], np.nan)
+
+    def extended(self, more: dict[str, np.ndarray], keep: int) -> Filters:
+        """The last `keep` ticks, and then `more`. `keep` is at least every lag."""
+        series = {name: np.concatenate([values[-keep:], more[name]]) for name, values in self.series.items()}
+        longer = Filters(series, max(self.end - keep, self.start))
+        for key, sums in self._sums.items():
+            name, decay, lag = key
+            before = np.nan_to_num(self._rows(sums, np.arange(self.end - lag, self.end)))
+            longer._sums[key] = np.concatenate([sums[-keep:], _discounted(more[name], decay, lag, before)])
+        return longer
+
+    def _rows(self, values: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+        rows = values[np.maximum(ticks - self.start, 0)]
+        rows[ticks < self.start] = np.nan
+        return rows
+
+
+def on_grid(values: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """Rows [periods, ...] at their rising `ticks`, with NaN between them."""
+    grid = np.full((ticks[-1] + 1, *values.shape[1:]), np.nan)
+    grid[ticks] = values
+    return grid
+
+
+def _discounted(values: np.ndarray, decay: float, lag: int, before: np.ndarray | None = None) -> np.ndarray:
+    """The discounted sums of the values and of their weights, [ticks, 2, ...], after the `lag` such rows `before`."""
+    seen = ~np.isnan(values)
+    terms = np.stack([np.where(seen, values, 0.0), seen], 1)
+    if before is not None:
+        terms[:lag] += decay * before[: len(terms)]
+    if len(terms) <= lag:
+        return terms
+    from scipy.signal import lfilter  # slow to import
+
+    cycles = np.concatenate([terms, np.zeros((-len(terms) % lag, *terms.shape[1:]))]).reshape(-1, lag, *terms.shape[1:])
+    return lfilter([1.0], [1.0, -decay], cycles, axis=0).reshape(-1, *terms.shape[1:])[: len(terms)]

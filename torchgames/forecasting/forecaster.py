@@ -1,0 +1,170 @@
+"""Forecasts of play under hidden shocks that persist.
+
+The gap between observed play and the equilibrium without shocks is the shocks' effect, plus noise. A pooled
+autoregression forecasts it, at each horizon directly (Marcellino, Stock and Watson, 2006). The result is given as the
+shocks under which that play is the equilibrium, so what-ifs and intervals can start from it.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch, Context
+from torchgames.forecasting.clock import LONGEST_GAP, Clock
+from torchgames.forecasting.features import EVER, LAST, SLOW, Features, features
+from torchgames.forecasting.filters import Filters, on_grid
+from torchgames.forecasting.history import History
+from torchgames.forecasting.regression import pooled_regression
+from torchgames.forecasting.series import Series
+from torchgames.likelihood.persistence import autocorrelation
+from torchgames.model import InverseGame
+
+STEADY = 0.25  # the weight of a series' usual volatility beside its recent one
+
+
+class Horizon(NamedTuple):
+    """What was learned for one horizon.
+
+    Attributes:
+        weights: [responses, features].
+        trust: the share of the game's response to a link's own shifters that the weights only correct.
+        spread, errors: the size of each action's error per unit of volatility, [actions]; past errors in that unit.
+    """
+
+    weights: np.ndarray
+    trust: float
+    spread: np.ndarray
+    errors: np.ndarray
+
+
+class Forecaster:
+    """Learns from a history how its shocks persist. It does not change; `after` gives one that has seen more.
+
+    Attributes:
+        found: whether the history shows shocks that persist or recur. If not, a forecast is the plain equilibrium.
+        persistence: the residuals' autocorrelation from one tick to the next.
+        cycles: the lengths in ticks of the calendar's cycles that the history holds twice.
+    """
+
+    def __init__(self, model: InverseGame, history: History) -> None:
+        self.clock, self.last = Clock.of(history.periods), history.labels[-1]
+        ticks = self.clock.ticks(history.periods)
+        kept = ticks > ticks[-1] - 2 * LONGEST_GAP
+        self._batch, self._ticks = history.batch.take(torch.from_numpy(kept)), ticks[kept] - ticks[kept][0]
+        self._series = Series(model, self._batch)
+        self.cycles = [length for length in self.clock.cycles if 2 * length <= self._ticks[-1] + 1]
+        residuals = torch.from_numpy(on_grid(self._series.residuals, self._ticks))
+        tests = [autocorrelation(residuals, lag) for lag in (1, *self.cycles)]
+        self.found = history.shocks and bool(model.game.hidden_shocks) and any(test.significant for test in tests)
+        self.persistence = tests[0].value
+        self._horizons: dict[int, Horizon] = {}
+        if self.found:
+            series = self._series.observed(self._batch, self._ticks)
+            self._past = self._learned = Filters({name: on_grid(x, self._ticks) for name, x in series.items()})
+            self._horizon(1)
+
+    def after(self, batch: Batch, labels: Sequence[str]) -> Forecaster:
+        """With these further periods in its state, and the same weights."""
+        later = copy.copy(self)
+        later.last = labels[-1]
+        if self.found:
+            ticks = self.clock.gaps([self.last, *labels]).cumsum() - 1
+            latest = self._past.at("play", np.array([self._past.end - 1]))[0]
+            series = self._series.observed(batch, ticks, latest)
+            more = {name: on_grid(values, ticks) for name, values in series.items()}
+            later._past = self._past.extended(more, max(self.cycles, default=1) + 1)
+        return later
+
+    def ahead(self, context: Context, horizons: np.ndarray) -> Context:
+        """The context [periods, ...] with the shocks forecast so many ticks from now. A horizon of zero gets none."""
+        if not self.found or not horizons.any():
+            return context
+        shocks = self._shocks(self._past, context, np.full_like(horizons, self._past.end - 1), horizons.clip(min=1))
+        later = torch.from_numpy(horizons > 0)[:, None]
+        return {**context, **{name: values * later.to(values) for name, values in shocks.items()}}
+
+    def along(self, batch: Batch, labels: Sequence[str]) -> Context:
+        """The batch's context, with each period's shocks forecast from the periods before it."""
+        if not self.found:
+            return batch.context
+        gaps = self.clock.gaps([self.last, *labels])
+        origins = self._past.end - 1 + gaps.cumsum() - gaps
+        return {**batch.context, **self._shocks(self.after(batch, labels)._past, batch.context, origins, gaps)}
+
+    def margin(self, horizons: np.ndarray, level: float) -> Tensor:
+        """The distance from a forecast [periods, actions] within which a share `level` of observations fall.
+
+        It is the conformal quantile of past errors, each in units of its action's volatility at the time.
+        """
+        if not self.found:
+            errors = self._series.errors
+            spread = _mean_size(errors)
+            return torch.from_numpy(np.tile(spread * _quantile(errors / spread, level), (len(horizons), 1)))
+        recent = self._volatility(self._past, np.array([self._past.end - 1]))[0] * self._series.unit[: self._actions]
+        learned = [self._horizon(int(ticks)) for ticks in horizons.clip(min=1)]
+        widths = {id(each): recent * each.spread * _quantile(each.errors, level) for each in learned}
+        return torch.from_numpy(np.stack([widths[id(each)] for each in learned]))
+
+    @property
+    def _actions(self) -> int:
+        return self._batch.action.shape[-1]
+
+    def _shocks(self, past: Filters, context: Context, origins: np.ndarray, horizons: np.ndarray) -> dict[str, Tensor]:
+        now, found = self._features(past, context, origins, horizons)
+        play = np.nan_to_num(found.level)
+        for ticks in np.unique(horizons):
+            rows, (weights, trust, *_) = horizons == ticks, self._horizon(int(ticks))
+            play[rows] += (found.values[rows] * weights).sum(-1) + trust * now["own"][rows]
+        # Of a link that has never been seen, the game alone speaks.
+        return self._series.shocks_behind(np.where(np.isnan(found.level), now["own"], play) + now["game"], context)
+
+    def _features(
+        self, past: Filters, context: Context, origins: np.ndarray, horizons: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], Features]:
+        now = self._series.given(context)
+        lasting = self._series.effect(np.nan_to_num(past.mean("shocks", origins, LAST)), context)
+        now["replay"] = lasting - now["game"] - now["own"] - np.nan_to_num(past.mean("residual", origins, LAST))
+        return now, features(past, origins, horizons, now, self.cycles)
+
+    def _horizon(self, ticks: int) -> Horizon:
+        """Horizons that differ by less than a factor of √2 share their weights, and none outlasts the history."""
+        ticks = min(ticks if ticks in self.cycles else round(2 ** (round(2 * np.log2(ticks)) / 2)), self._reach)
+        if ticks not in self._horizons:
+            origins, past, lasting = self._ticks - ticks, self._learned, self.persistence ** (ticks - 1)
+            now, found = self._features(past, self._batch.context, origins, np.full_like(origins, ticks))
+            target = past.at("play", self._ticks) - found.level - (1 - lasting) * now["own"]
+            fits = [
+                pooled_regression(found.values[:, kind], target[:, kind], lasting * found.mean, found.deviation, ticks)
+                for kind in self._series.kinds
+            ]
+            errors = self._series.within_bounds(fits[0].errors, self._batch) / self._volatility(past, origins)
+            spread = _mean_size(errors)
+            weights = np.concatenate([fit.weights for fit in fits])
+            self._horizons[ticks] = Horizon(weights, 1 - lasting, spread, errors / spread)
+        return self._horizons[ticks]
+
+    @property
+    def _reach(self) -> int:
+        return max(self._learned.end // 4, 1)
+
+    def _volatility(self, past: Filters, origins: np.ndarray) -> np.ndarray:
+        recent, usual = (np.nan_to_num(past.mean("movement", origins, decay), nan=1.0) for decay in (SLOW, EVER))
+        return (recent + STEADY * usual + STEADY**2)[:, : self._actions]
+
+
+def _mean_size(errors: np.ndarray) -> np.ndarray:
+    """Each column's mean absolute value, with two observations' worth of the median column's. Never zero."""
+    sums, counts = np.nansum(np.abs(errors), 0), (~np.isnan(errors)).sum(0)
+    usual = np.median((sums / counts.clip(min=1))[sums > 0]) if sums.any() else 1.0
+    return (sums + 2 * usual) / (counts + 2)
+
+
+def _quantile(errors: np.ndarray, level: float) -> float:
+    sizes = np.abs(errors[~np.isnan(errors)])
+    return float(np.quantile(sizes, min(level * (1 + 1 / len(sizes)), 1))) if len(sizes) else np.inf
