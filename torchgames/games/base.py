@@ -146,12 +146,13 @@ class HiddenShocks(Deviations):
         context, effects = batch.context, self.hidden_shocks
         action, feasible = self.complete(coefficients, batch.action, context), self.feasible_set(context)
         push = self.pseudo_gradient(coefficients, action, context)
-        push = push.where(action > feasible.lower, push.clamp(max=0)).where(action < feasible.upper, push.clamp(min=0))
-        push, demand = push * (feasible.lower < feasible.upper), torch.zeros_like(push)
+        demand = torch.zeros_like(push)
         if "demand_shock" in effects and len(batch.outcomes) == 1:
             ((name, observed),) = batch.outcomes.items()
             demand = (observed - self.outcomes(coefficients, action, context)[name]).nan_to_num()
-        cost = (push - effects.get("demand_shock", 0.0) * demand) / effects["cost_shock"]
+        push = push - effects.get("demand_shock", 0.0) * demand
+        push = push.where(action > feasible.lower, push.clamp(max=0)).where(action < feasible.upper, push.clamp(min=0))
+        cost = push * (feasible.lower < feasible.upper) / effects["cost_shock"]
         return {name: {"cost_shock": cost, "demand_shock": demand}[name] for name in effects}
 
     def attributed(

@@ -42,8 +42,7 @@ class Dependence(NamedTuple):
         residuals = torch.stack([action - predicted, *(outcomes[name] - found[name] for name in outcomes)], 1)
         residuals = residuals.where((feasible.lower < feasible.upper).expand_as(action)[:, None], torch.nan)
         noisy = residuals[:, 0].square().nanmean(0).sqrt() > FLOOR * game.action_scale
-        test = autocorrelation(residuals[:, 0].where(noisy, torch.nan))
-        persistence = round(min(test.value, MOST_PERSISTENT), 2) * test.significant
+        persistence = _persistence(game, coefficients, batch, residuals[:, 0].where(noisy, torch.nan))
         if len(outcomes) != 1 or len(action) < FEWEST_PERIODS or not game.carries_shocks(context):
             return cls(persistence)
         (name,), surprises = outcomes, residuals[1:] - persistence * residuals[:-1]
@@ -101,6 +100,19 @@ class Coupling(NamedTuple):
     def inflation(self) -> Tensor:
         """The deviation of what cannot be foreseen, over that of one innovation."""
         return ((1 - self.carry.square()) / (1 - self.dependence.persistence**2)).sqrt()
+
+
+def _persistence(game: Game, coefficients: Tensor, batch: Batch, residuals: Tensor) -> float:
+    """Zero unless the actions' residuals persist. Then the largest autocorrelation of those and of the shocks.
+
+    Too large a ρ at most doubles the variance of white noise, while too small a one leaves much of a shock.
+    """
+    tests = [autocorrelation(residuals)]
+    if tests[0].significant and game.carries_shocks(batch.context):
+        feasible, shocks = game.feasible_set(batch.context), game.implied_shocks(coefficients, batch)
+        free = (batch.action > feasible.lower) & (batch.action < feasible.upper)
+        tests += [autocorrelation(shock.where(free & (shock != 0), torch.nan)) for shock in shocks.values()]
+    return round(min(max(test.value for test in tests), MOST_PERSISTENT), 2) * tests[0].significant
 
 
 def _explained(game: Game, action: Tensor, outcome: Tensor) -> float:

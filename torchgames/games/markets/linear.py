@@ -127,20 +127,21 @@ class LinearMarket(Market):
         assert isinstance(plain, AggregativeJacobian)
         (earlier, before, observed), pull, nothing = carried.previous, plain.pull[:, 0], torch.zeros_like(action)
         # A shock makes up for what the coefficients leave unexplained, so it moves against them.
-        push = self.pseudo_gradient(coefficients, before, earlier)
-        moves = ((before > 0) | (push < 0)) & ((before < earlier[self.bound_name]) | (push > 0))
+        marginal = torch.stack(torch.broadcast_tensors(*self._marginal_by_slot(before, nothing, earlier)), 1)
+        demand = 0 * marginal
+        if outcomes:
+            seen = ~observed[self.outcome_name].isnan()
+            demand = self._outcome_rows(coefficients, before, earlier, demand, nothing)[0] * seen.unsqueeze(1)
+        held = (before == 0) | (before == earlier[self.bound_name])
+        idle = held & (self.implied_shocks(coefficients, carried.previous)["cost_shock"] == 0)
         response = torch.as_tensor(plain.counted).lerp(nothing + 1, leak) / self.conditions(coefficients, context)[1]
-        by_slot = torch.stack(torch.broadcast_tensors(*self._marginal_by_slot(before, nothing, earlier)), 1)
-        direct = plain.direct[:, 0] - (carried.carry * moves * response).unsqueeze(1) * by_slot
+        direct = plain.direct[:, 0] - (carried.carry * response).unsqueeze(1) * demand.where(idle.unsqueeze(1), marginal)
         rows = [(direct, pull)]
         if outcomes:
             outcome, through_market = self._outcome_rows(coefficients, action, context, direct, pull)
-            now, then = (
-                self._outcome_rows(coefficients, play, entries, 0 * direct, nothing)[0]
-                for play, entries in ((carried.played, context), (before, earlier))
-            )
-            then = then * (carried.carry * ~observed[self.outcome_name].isnan()).unsqueeze(1)
-            rows.append((outcome.lerp(now, carried.reliability) - then, (1 - carried.reliability) * through_market))
+            played = self._outcome_rows(coefficients, carried.played, context, 0 * direct, nothing)[0]
+            outcome = outcome.lerp(played, carried.reliability) - carried.carry.unsqueeze(1) * demand
+            rows.append((outcome, (1 - carried.reliability) * through_market))
         direct, pull = (torch.stack(part, 1) for part in zip(*rows, strict=True))
         return replace(plain, direct=direct, pull=pull)
 
