@@ -20,6 +20,7 @@ from .games.convex.definition import Player as Player
 from .games.convex.game import ConvexGame as ConvexGame
 from .games.cournot.game import Cournot as Cournot
 from .games.cournot.simulator import Simulator as Simulator
+from .games.logit.game import Logit as Logit
 from .games.polymatrix import Polymatrix as Polymatrix
 from .games.quadratic import Quadratic as Quadratic
 from .games.reading import Given as Given

@@ -15,21 +15,22 @@ from torchgames.data import checks
 from torchgames.data.table import Table
 from torchgames.errors import FitWarning, InputError
 
-Link = tuple[str, str]
+Link = tuple[str, ...]  # a name for each of the first few LINK_COLUMNS
 Labels = Mapping[str, Sequence[str]]  # for each column of names, the name that each action has there
 
+LINK_COLUMNS = ("firm", "market", "product", "nest")
 ONLY_MARKET = "market"
 MAX_CELLS = 200_000_000
 
 
-def links_in(table: Table) -> list[Link]:
-    """The table's (firm, market) pairs, in order of first appearance."""
+def links_in(table: Table, columns: Sequence[str] = LINK_COLUMNS[:2]) -> list[Link]:
+    """The table's distinct names in these columns, which start with firm and market, in order of first appearance."""
     table.require("firm")
     if not len(table):
         raise InputError(f"{table.name} has no rows")
-    found = table.distinct("firm", *["market"] * ("market" in table))[1]
-    links = [(firm, market[0] if market else ONLY_MARKET) for firm, *market in found]
-    for kind, names in zip(("firms", "markets"), zip(*links, strict=True), strict=True):
+    links = table.distinct(*(column for column in columns if column != "market" or column in table))[1]
+    links = links if "market" in table else [(firm, ONLY_MARKET, *rest) for firm, *rest in links]
+    for kind, names in zip(("firms", "markets"), zip(*links, strict=True), strict=False):
         spellings: dict[str, str] = {}
         for name in dict.fromkeys(names):
             plain = " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
@@ -121,19 +122,23 @@ class Grid:
 class Panel(Grid):
     """The grid of firms in markets, whose actions are their links."""
 
-    def __init__(self, table: Table, links: Sequence[Link]) -> None:
+    def __init__(self, table: Table, links: Sequence[Link], columns: Sequence[str] = LINK_COLUMNS) -> None:
         table.require("period", "firm")
-        firms, markets = zip(*links, strict=True)
+        labels = dict(zip(columns, zip(*links, strict=True), strict=False))
+        firms, markets = labels["firm"], labels["market"]
 
         def unknown(names: dict[str, str]) -> str:
             firm, market = names["firm"], names.get("market")
             reason = f"firm '{firm}' is unknown in market '{market}'"
             if firm not in firms or market not in markets:
                 reason = f"unknown market '{market}'" if firm in firms else f"unknown firm '{firm}'"
+            elif len(labels) > 2:
+                reason = f"the game has no {named(names)}"
             return f"{reason}; the model has learned nothing about it. To predict it anyway, use --newcomers typical"
 
-        labels = {"firm": firms, "market": markets}
         super().__init__(table, labels, locate(table, labels, unknown))
+        if "product" in labels:
+            self._require_one_owner(labels)
 
     def limits(self, column: str) -> Tensor:
         """An optional column of upper bounds as [periods, links]: infinite where it gives none."""
@@ -154,6 +159,22 @@ class Panel(Grid):
         for position, column in enumerate(columns):
             shifters[self.period, self.action, position] = checks.complete(self.table, column)
         return torch.from_numpy(shifters)
+
+    def _require_one_owner(self, labels: Labels) -> None:
+        products = list(zip(labels["market"], labels["product"], strict=True))
+        if len(set(products)) == len(products):
+            return
+        cell = self.period * len(products) + pd.Index(products, tupleize_cols=False).factorize()[0][self.action]
+
+        def reason(row: int) -> str:
+            first = int((cell == cell[row]).argmax())
+            return (
+                f"product '{labels['product'][self.action[row]]}' already has a row in this period and market, for "
+                f"firm '{labels['firm'][self.action[first]]}' at {self.table.where(first)}. A product has one owner at "
+                "a time; if these are two products, give them different names"
+            )
+
+        self.table.refuse(pd.Index(cell).duplicated(), reason)
 
 
 def require_room(table: Table, periods: int, width: int) -> None:

@@ -72,7 +72,7 @@ def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Te
     coefficients, near = point.coefficients, prior.linearised(point)
     system = NormalEquations(information, near)
     sizes = [len(rows), len(point.shared), len(coefficients)]
-    by_row, by_shared, by_coefficient = _shocks(sum(sizes)).to(rows).split(sizes, 1)
+    by_row, by_shared, by_coefficient = standard_draws(sum(sizes)).to(rows).split(sizes, 1)
     force = by_coefficient * near.precision.sqrt()
     noise = Point(force * near.own, force @ near.shared + by_shared * prior.shared_precision.sqrt())
     doubt = system.solve(noise).coefficients
@@ -102,7 +102,7 @@ def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Te
     return Trust(Uncertainty(data + doubt), identified, scale_known)
 
 
-def _shocks(count: int) -> Tensor:
+def standard_draws(count: int) -> Tensor:
     """Standard normal [DRAWS, count]. The first columns are exactly orthogonal, to spare them sampling error."""
     generator = torch.Generator().manual_seed(1)
     rest = torch.randn(DRAWS, max(count - DRAWS, 0), generator=generator)

@@ -18,7 +18,14 @@ from torchgames.model import InverseGame
 from torchgames.network import FeatureNetwork
 from torchgames.neural import NeuralGame
 
-BUILT_IN = ("Bertrand", "Cournot", "Polymatrix", "Quadratic", "Routing")  # the only classes that a checkpoint can name
+BUILT_IN = (
+    "Bertrand",
+    "Cournot",
+    "Logit",
+    "Polymatrix",
+    "Quadratic",
+    "Routing",
+)  # the only classes that a checkpoint can name
 _PLAIN_FIELDS = ("method", "statistics", "warnings", "in_money", "unidentified", "memory")
 _NEURAL_BUFFERS = ("unit", "offset", "density")
 

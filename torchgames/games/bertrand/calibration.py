@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import InputError
-from torchgames.games.markets.market import Market
+from torchgames.games.markets.linear import conduct_reference
+from torchgames.games.markets.market import CONDUCT_OPEN, Market
 from torchgames.games.moments import STEADY, Moments, effects, or_typical, unexplained
 
 DIVERSION = 0.5  # the share of a firm's lost sales that its rivals are taken to win, until the data say otherwise
@@ -74,6 +75,10 @@ def reference(game: Market, batch: Batch, keep: Collection[str]) -> dict[str, Te
     level = sold + slope * usual - Moments.of(absent.where(present, torch.nan)).mean
     centre["intercept"] = level - demand_kept * (by_signals + cross * game.of_rivals(usual))
     centre["scaled_cost"] = slope * usual - sold - cost_kept * by_costs
+    if game.is_joint({}):  # markups then make up for the sales that partners win
+        weight = 0.0 if game.conduct == "estimate" else game.conduct
+        centre["scaled_cost"] = centre["scaled_cost"] - game.of_partners(cross * sold / slope, {}, weight)
+    centre, spread = centre | conduct_reference(game, slope, 0), spread | conduct_reference(game, slope, 1)
     return {
         "centre": game.join(centre),
         "spread": game.join(spread),
@@ -95,7 +100,7 @@ def in_quantities(game: Market, coefficients: Tensor, batch: Batch) -> Tensor:
     factor = (moved * (observed - seen.mean)).nansum(0) / moved.square().nansum(0)
     factor = factor.where(factor > 0, 1.0)  # sales that do not move with the fit give no scale
     shift = seen.mean - factor * modelled.mean
-    blocks = {name: factor * values for name, values in game.split(coefficients).items()}
+    blocks = {name: factor[: values.shape[-1]] * values for name, values in game.split(coefficients).items()}
     return game.join(blocks | {"intercept": blocks["intercept"] + shift, "scaled_cost": blocks["scaled_cost"] - shift})
 
 
@@ -107,7 +112,7 @@ def reasons(game: Market, batch: Batch) -> list[str]:
     free = ((batch.action > 0) & (batch.action < batch.context["price_cap"])).any(0).cpu().numpy()
     alone = (game.market.bincount()[game.market] == 1).cpu().numpy()
     found: list[str] = []
-    for block in game.blocks:
+    for block in game.blocks[: len(game.slots)]:
         reason = np.where(free, general.get(block.name, SCARCE), UNOBSERVED)
         found += np.where(alone & (block.name in ("cross", "absence")), ALONE, reason).tolist()
-    return found
+    return found + [CONDUCT_OPEN] * (game.conduct == "estimate")

@@ -15,8 +15,9 @@ from torchgames.errors import SolverError
 from torchgames.games.arguments import entry
 from torchgames.games.bertrand import calibration
 from torchgames.games.markets.linear import LinearMarket, shifted
-from torchgames.games.markets.market import ALIKE, Links
-from torchgames.solvers.aggregative import Conditions
+from torchgames.games.markets.links import Links
+from torchgames.games.markets.market import ALIKE, Conduct
+from torchgames.solvers.aggregative import Conditions, pooled
 from torchgames.solvers.feasible import Polyhedron
 from torchgames.solvers.result import Equilibrium
 
@@ -35,8 +36,9 @@ class Bertrand(LinearMarket):
     The context is a `Market`'s, with the bound `price_cap`.
 
     Args:
-        links: the (firm, market) pairs.
+        links: the (firm, market) pairs, or (firm, market, product). A firm's other products then count as rivals do.
         signals, cost_shifters: the names of the shifters. Each gets a block, named as it is or `scaled_NAME`.
+        conduct: the weight on rivals' profit, or "estimate".
     """
 
     action_name, bound_name, outcome_name = "price", "price_cap", "quantity"
@@ -56,7 +58,11 @@ class Bertrand(LinearMarket):
     rival_prices: Tensor
 
     def __init__(
-        self, links: Sequence[Link], signals: Sequence[str] = ("signal",), cost_shifters: Sequence[str] = ()
+        self,
+        links: Sequence[Link],
+        signals: Sequence[str] = ("signal",),
+        cost_shifters: Sequence[str] = (),
+        conduct: Conduct = 0.0,
     ) -> None:
         network = Links(links, "Bertrand")
         blocks = [
@@ -65,7 +71,9 @@ class Bertrand(LinearMarket):
             network.block("slope", positive=True, floor=1.0),
             *(network.block(f"scaled_{name}") for name in ("cost", *cost_shifters)),
         ]
-        super().__init__(network, blocks, signals, cost_shifters, "scaled_cost")
+        super().__init__(network, blocks, signals, cost_shifters, "scaled_cost", conduct)
+        if self.is_joint({}):  # a partner's margin is a ratio of coefficients
+            self.methods = ("likelihood",)
         self.register_buffer("usual_price", self.centre.new_zeros(len(self.links)))
         # The intercept holds at these origins: so many rivals, whose usual prices count as this sum. That frees it
         # from the other coefficients, and keeps its meaning when a firm joins a stream.
@@ -81,7 +89,25 @@ class Bertrand(LinearMarket):
         return {name.removeprefix("scaled_"): blocks[name] / blocks["slope"] for name in self.cost_blocks}
 
     def derived(self, coefficients: Tensor) -> dict[str, tuple[str, Tensor]]:
-        return {name: (f"scaled_{name}", values) for name, values in self.marginal_costs(coefficients).items()}
+        costs = {name: (f"scaled_{name}", values) for name, values in self.marginal_costs(coefficients).items()}
+        return costs | super().derived(coefficients)
+
+    def as_cost_shock(self, coefficients: Tensor, money: Tensor) -> Tensor:
+        return money * self.split(coefficients)["slope"]
+
+    def markups(self, coefficients: Tensor, quantity: Tensor, context: Context) -> Tensor:
+        """Solves (slope + cross) m = quantity + Σ care · cross · m, first within owners and then across the market."""
+        blocks, conduct, seller = self.split(coefficients), self.conduct_weight(coefficients), self.sellers(context)
+        cross, give = blocks["cross"] * self.present(context), 1 / (blocks["slope"] + blocks["cross"])
+        kept = 1 - (1 - conduct) * pooled(cross * give, seller)
+        alone, response = (
+            give * (quantity + (1 - conduct) * pooled(cross * give * quantity, seller) / kept),
+            give / kept,
+        )
+        return alone + conduct * response * self.supply(cross * alone) / (1 - conduct * self.supply(cross * response))
+
+    def elasticities(self, coefficients: Tensor, price: Tensor, quantity: Tensor, context: Context) -> Tensor:
+        return -self.split(coefficients)["slope"] * price / quantity
 
     def attributed(
         self, coefficients: Tensor, shocks: Mapping[str, Tensor], seen: Tensor, outcomes: bool
@@ -94,8 +120,9 @@ class Bertrand(LinearMarket):
         """An owner also counts the margin on the sales that one of its prices sends to its other products."""
         demand, cross, slope, cost = self._terms(coefficients, torch.zeros_like(self.usual_price), context)
         margin = demand + cost
-        if "ownership" in context:
-            margin = margin - self.of_partners(self.present(context) * cross * cost / slope, context)
+        if self.is_joint(context):
+            diverted = self.present(context) * cross * cost / slope
+            margin = margin - self.of_partners(diverted, context, self.conduct_weight(coefficients))
         return Conditions(margin, 2 * slope + cross, -cross)
 
     def feasible_set(self, context: Context) -> Polyhedron:
@@ -150,7 +177,7 @@ class Bertrand(LinearMarket):
     def _terms(self, coefficients: Tensor, prices: Tensor, context: Context) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """(demand, cross, slope, cost): a link sells demand − slope · price, at a marginal cost of cost / slope."""
         of_demand, of_cost = self._regressors(prices, context)
-        intercept, *blocks = self.split(coefficients).values()
+        intercept, *blocks = list(self.split(coefficients).values())[: len(self.slots)]
         effects, (slope, cost, *cost_effects) = blocks[: len(of_demand)], blocks[len(of_demand) :]
         demand = shifted(intercept, effects, of_demand, context.get("demand_shock"))
         tax = slope * context["tax"] if "tax" in context else None
@@ -178,7 +205,9 @@ class Bertrand(LinearMarket):
     def _more_context(self, panel: Panel, table: Table) -> Context:
         return {"features": panel.shifters(features)} if (features := columns_like(table, "feature")) else {}
 
-    def _clear(self, conditions: Conditions, lower: Tensor, upper: Tensor, context: Context) -> Equilibrium:
+    def _clear(
+        self, coefficients: Tensor, conditions: Conditions, lower: Tensor, upper: Tensor, context: Context
+    ) -> Equilibrium:
         """Prices that push each other up have one equilibrium only while a market's pushes sum to less than one."""
         crowding = conditions.crowding * (self.market.bincount() > 1)[self.market]
         stiffness = conditions.stiffness + (conditions.crowding - crowding)
@@ -188,4 +217,4 @@ class Bertrand(LinearMarket):
                 f"prices in market '{self.markets[int(unstable.nonzero()[0, -1])]}' have no stable equilibrium, as "
                 "rivals' prices matter too much beside a firm's own; fix or bound 'cross' with a restriction"
             )
-        return super()._clear(Conditions(conditions.margin, stiffness, crowding), lower, upper, context)
+        return super()._clear(coefficients, Conditions(conditions.margin, stiffness, crowding), lower, upper, context)

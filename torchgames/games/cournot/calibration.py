@@ -15,6 +15,8 @@ from torch import Tensor
 from torchgames.data.batch import Batch
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.cournot.capacity import tightness, usual_capacity
+from torchgames.games.cournot.plants import per_plant, plants
+from torchgames.games.markets.linear import conduct_reference
 from torchgames.games.markets.market import Market
 from torchgames.games.moments import Moments, effects
 
@@ -46,23 +48,27 @@ def reference(game: Market, batch: Batch, keep: Collection[str]) -> dict[str, Te
     size = _moments(quantity.square(), seen * (quantity > 0)).mean.sqrt()
     market_size, market_doubt = _alike(_ratio(game.per_market(size.square()), game.per_market(size)))
     size = torch.where(size > 0, size, market_size[market])
-    firm_size, firm_doubt = _alike(size.new_zeros(len(game.players)).scatter_reduce(0, game.owner, size, "amax"))
+    firm_size, firm_doubt = _alike(
+        size.new_zeros(len(plants(game).bincount())).scatter_reduce(0, plants(game), size, "amax")
+    )
     supply, firms = game.per_market(quantity), game.per_market(present).sum(0) / active.sum(0).clamp(min=1)
 
     money, price = _market_prices(game, batch, supply, active)
     slope = (SLOPE_SHARE * money / market_size)[market]
-    quadratic_cost = (1 - SLOPE_SHARE) * game.per_player(money[market]) / game.owner.bincount() / firm_size
+    quadratic_cost = (1 - SLOPE_SHARE) * per_plant(game, money[market]) / plants(game).bincount() / firm_size
     usual = torch.zeros_like(firm_size) if "quadratic_cost" in keep else usual_capacity(game, batch)
-    tight = tightness(usual[game.owner], _moments(capacity, present).mean) if usual.any() else torch.ones_like(size)
+    tight = tightness(usual[plants(game)], _moments(capacity, present).mean) if usual.any() else torch.ones_like(size)
     if usual.any():  # the markup is then that of a link of the usual capacity
-        scaled_size = game.per_player(size * tight) / game.owner.bincount()
+        scaled_size = per_plant(game, size * tight) / plants(game).bincount()
         quadratic_cost = quadratic_cost * torch.where(usual > 0, firm_size / scaled_size, 1.0)
-    stiffness = slope + quadratic_cost[game.owner] * tight
+    stiffness = slope + quadratic_cost[plants(game)] * tight
     depression = SLOPE_SHARE * money / market_size * _moments(supply, active).mean
-    markup = game.per_market(stiffness * mean) / game.market.bincount()
+    partners = game.of_partners(slope * mean, {}, 0.0 if game.conduct == "estimate" else game.conduct)
+    markup = game.per_market(stiffness * mean + partners) / game.market.bincount()
     centre = {"intercept": price + depression + NUDGE * money, "slope": slope, "cost": (price - markup)[market]}
     spread = {"intercept": SPREAD * (money + depression), "slope": market_doubt[market], "cost": SPREAD * money[market]}
     centre["quadratic_cost"], spread["quadratic_cost"] = quadratic_cost, firm_doubt
+    centre, spread = centre | conduct_reference(game, slope, 0), spread | conduct_reference(game, slope, 1)
 
     # What a shift in demand must be to add one unit to a market's supply, with every firm responding.
     resistance = (1 + game.per_market(slope / stiffness)) / game.per_market(1 / stiffness)
@@ -90,7 +96,7 @@ def reference(game: Market, batch: Batch, keep: Collection[str]) -> dict[str, Te
     evidence = (swing.square() + (STEADY * size).square()) * (interior >= RESPONSIVE * interior.max())
     weight = dict.fromkeys(centre, 0.0) | {
         "slope": 2 * slope * evidence,
-        "quadratic_cost": quadratic_cost * game.per_player(evidence * tight),
+        "quadratic_cost": quadratic_cost * per_plant(game, evidence * tight),
     }
     values = {"centre": game.join(centre), "spread": game.join(spread), "weight": game.join(weight)}
     # A big firm's link that is all but idle is not small: a little more demand would move it far.

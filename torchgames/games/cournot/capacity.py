@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
+from torchgames.games.cournot.plants import per_plant, plants
 from torchgames.games.markets.market import Market
 from torchgames.games.moments import Moments, effects, unexplained
 
@@ -28,15 +29,15 @@ def usual_capacity(game: Market, batch: Batch) -> Tensor:
     capacity = capacity.where(capacity.isfinite() & (capacity > 0), torch.nan)
     levels = Moments.of(capacity)
     if not levels.deviation.any():
-        return capacity.new_zeros(len(game.players))
+        return capacity.new_zeros(len(plants(game).bincount()))
     elasticity, precision = _elasticities(game, batch, capacity)
-    evidence = game.per_player(precision * (elasticity - FOLLOWS)) / game.per_player(precision).sqrt()
+    evidence = per_plant(game, precision * (elasticity - FOLLOWS)) / per_plant(game, precision).sqrt()
     follows, bounded = evidence > SURE, evidence < -SURE
-    at_bound = game.per_player((batch.action >= capacity).sum(0)) > SELDOM * game.per_player((capacity > 0).sum(0))
+    at_bound = per_plant(game, (batch.action >= capacity).sum(0)) > SELDOM * per_plant(game, (capacity > 0).sum(0))
     bounded |= at_bound & ~follows
     if follows.sum() > bounded.sum():
         follows = ~bounded
-    return follows * game.per_player(levels.mean) / game.per_player(levels.mean.sign()).clamp(min=1)
+    return follows * per_plant(game, levels.mean) / per_plant(game, levels.mean.sign()).clamp(min=1)
 
 
 def tightness(usual: Tensor, capacity: Tensor) -> Tensor:

@@ -15,8 +15,10 @@ from torchgames.data.table import Source, Table
 from torchgames.errors import InputError
 from torchgames.games.cournot import calibration, identification
 from torchgames.games.cournot.capacity import tightness
+from torchgames.games.cournot.plants import plants
 from torchgames.games.markets.linear import LinearMarket, shifted
-from torchgames.games.markets.market import ALIKE, Links
+from torchgames.games.markets.links import Links
+from torchgames.games.markets.market import ALIKE, Conduct
 from torchgames.solvers.aggregative import Conditions, divide
 from torchgames.solvers.feasible import Polyhedron
 from torchgames.solvers.jacobian import pick, sum_by
@@ -24,7 +26,7 @@ from torchgames.solvers.jacobian import pick, sum_by
 Oracle = Literal["closed-form", "cvxpylayers"]
 
 FLOOR = 0.1
-CHANGES = ("tax", "demand_shock", "cost_shock", "ownership")  # the fused subgradient knows none of these
+CHANGES = ("tax", "demand_shock", "cost_shock")  # the fused subgradient knows none of these
 
 
 class Terms(NamedTuple):
@@ -44,16 +46,18 @@ class Cournot(LinearMarket):
         x (intercept_k + δ_k · s − slope_ik Q_k) − x (cost_ik + κ_ik · z) − quadratic_cost_i x² / 2.
 
     Where calibration finds that a firm's output follows its capacity, the last term is multiplied by
-    `usual_capacity` / capacity. That buffer, [firms], is zero for the other firms.
+    `usual_capacity` / capacity. That buffer, like `quadratic_cost`, has a value for each firm, or for each link if the
+    links name products or plants. It is zero for the others.
 
     The context is a `Market`'s, with the bound `capacity`, and:
         firm_capacity: optional, a bound on each firm's total, [..., firms].
         market_capacity: optional, a bound on each market's total that its firms share, [..., markets].
 
     Args:
-        links: the (firm, market) pairs.
+        links: the (firm, market) pairs, or (firm, market, product).
         signals, cost_shifters: the names of the shifters, each of which gets a block of coefficients.
         oracle: how best responses are found. By default in closed form, unless there is a firm-wide capacity.
+        conduct: the weight on rivals' profit, or "estimate".
     """
 
     action_name, bound_name, outcome_name = "quantity", "capacity", "price"
@@ -78,29 +82,34 @@ class Cournot(LinearMarket):
         signals: Sequence[str] = ("signal",),
         cost_shifters: Sequence[str] = (),
         oracle: Oracle | None = None,
+        conduct: Conduct = 0.0,
     ) -> None:
         network = Links(links, "Cournot")
         if oracle not in (None, *get_args(Oracle)):
             raise InputError(f"unknown oracle '{oracle}'; choose from {', '.join(get_args(Oracle))}")
         blocks = [
-            *(network.block(name, "market") for name in ("intercept", *signals)),
+            *(network.block(name, ["market"]) for name in ("intercept", *signals)),
             network.block("slope", positive=True, floor=FLOOR),
             *(network.block(name) for name in ("cost", *cost_shifters)),
-            network.block("quadratic_cost", "firm", positive=True, floor=FLOOR),
+            network.block(
+                "quadratic_cost", None if "product" in network.labels else ["firm"], positive=True, floor=FLOOR
+            ),
         ]
-        super().__init__(network, blocks, signals, cost_shifters, "cost")
+        super().__init__(network, blocks, signals, cost_shifters, "cost", conduct)
         self.oracle = oracle
         # Each link's slope and then its quadratic cost, above the cost that makes up for a change in them.
         slope, cost, *_, quadratic_cost = self.slots[1 + len(signals) :]
         markup_slots = torch.stack([torch.cat([slope, quadratic_cost]), cost.repeat(2)])
         self.register_buffer("markup_slots", markup_slots, persistent=False)
         self.register_buffer("typical_action", self.centre.new_zeros(len(links)))
-        self.register_buffer("usual_capacity", self.centre.new_zeros(len(self.players)))
+        self.register_buffer("usual_capacity", self.centre.new_zeros(blocks[-1].size))
 
     @classmethod
-    def from_table(cls, source: Source, oracle: Oracle | None = None, *, calibrate: bool = True) -> Self:
+    def from_table(
+        cls, source: Source, oracle: Oracle | None = None, *, calibrate: bool = True, conduct: Conduct = 0.0
+    ) -> Self:
         """The game whose firms, markets and shifters a table names, calibrated to its units."""
-        return cls._from_table(source, calibrate, oracle)
+        return cls._from_table(source, calibrate, oracle, **({"conduct": conduct} if conduct else {}))
 
     def terms(self, coefficients: Tensor, context: Context) -> Terms:
         """The demand intercept and linear cost with all that shifts them, the slope and the quadratic cost."""
@@ -125,6 +134,8 @@ class Cournot(LinearMarket):
         return Polyhedron(torch.zeros_like(upper), upper, matrix, torch.cat([context[name] for name in shared], -1))
 
     def best_response(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        if self.multiproduct:
+            return super().best_response(coefficients, action, context)
         margin, curvature = self._own_problem(coefficients, action, context)
         upper = self._room(action, context)
         if self._closed_form(context):
@@ -147,7 +158,8 @@ class Cournot(LinearMarket):
         return feasible.maximise(-self.pseudo_gradient(coefficients, action, context))
 
     def has_quick_subgradient(self, context: Context) -> bool:
-        return self._closed_form(context) and context.keys().isdisjoint(CHANGES) and not self.usual_capacity.any()
+        plain = context.keys().isdisjoint(CHANGES) and not self.is_joint(context) and not self.usual_capacity.any()
+        return self._closed_form(context) and plain
 
     def subgradient(self, action: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
         if not Cournot.has_quick_subgradient(self, context):
@@ -189,6 +201,14 @@ class Cournot(LinearMarket):
         slope = self.per_market(self.split(coefficients)["slope"]) / self.market.bincount()
         return slope * self.per_market(action).square() / 2
 
+    def markups(self, coefficients: Tensor, quantity: Tensor, context: Context) -> Tensor:
+        """What one more unit takes off the revenue of the units that its owner cares for."""
+        depression = self.split(coefficients)["slope"] * quantity
+        return depression + self.of_partners(depression, context, self.conduct_weight(coefficients))
+
+    def elasticities(self, coefficients: Tensor, price: Tensor, quantity: Tensor, context: Context) -> Tensor:
+        return -price / (self.split(coefficients)["slope"] * quantity)
+
     def has_surplus(self, coefficients: Tensor) -> Tensor:
         return self.alike(self.split(coefficients)["slope"])
 
@@ -201,10 +221,9 @@ class Cournot(LinearMarket):
         return change.index_add(-1, cost, change.index_select(-1, curvature) * markups)
 
     def derived(self, coefficients: Tensor) -> dict[str, tuple[str, Tensor]]:
-        """γ of the cost γ x² / (2 · capacity), if any firm has one."""
-        if not self.usual_capacity.any():
-            return {}
-        return {"capacity_cost": ("quadratic_cost", self.split(coefficients)["quadratic_cost"] * self.usual_capacity)}
+        """With γ of the cost γ x² / (2 · capacity), if any firm has one."""
+        derived, gamma = super().derived(coefficients), self.split(coefficients)["quadratic_cost"] * self.usual_capacity
+        return derived | {"capacity_cost": ("quadratic_cost", gamma)} if self.usual_capacity.any() else derived
 
     def unidentified_reasons(self, batch: Batch) -> list[str]:
         return identification.reasons(self, batch)
@@ -240,7 +259,7 @@ class Cournot(LinearMarket):
     def _per_capacity(self, values: Tensor, context: Context) -> Tensor:
         if not self.usual_capacity.any():
             return values
-        return values * tightness(self.usual_capacity[self.owner], context["capacity"])
+        return values * tightness(self.usual_capacity[plants(self)], context["capacity"])
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """States of version 1 have no cost per unit of capacity."""

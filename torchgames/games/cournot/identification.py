@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-from torchgames.games.markets.market import Market
+from torchgames.games.cournot.plants import per_plant, plants
+from torchgames.games.markets.market import CONDUCT_OPEN, Market
 
 LARGEST_INFLATION = 20.0  # of a shifter's variance, by its correlation with the others
 OFTEN = 0.35  # noise leaves an action on its bound half of the time
@@ -42,6 +43,7 @@ def reasons(game: Market, batch: Batch) -> list[str]:
     priced = "price" in batch.outcomes
     general = {"intercept": SCARCE if priced else SHIFT, "slope": SCARCE if priced else CURVATURE}
     general |= {"cost": general["intercept"], "quadratic_cost": general["slope"]}
+    general["scaled_conduct"] = CONDUCT_OPEN
     stuck = {FULL: seen & (quantity < capacity), IDLE: seen & (quantity > 0), UNOBSERVED: seen}
     varies: dict[str, Tensor] = {}
     for names, key in ((game.signals, "signal"), (game.cost_shifters, "cost")):
@@ -58,7 +60,7 @@ def reasons(game: Market, batch: Batch) -> list[str]:
             reason[(count == 0).cpu().numpy()] = SHIFTER
         if "firm" in block.labels:
             for text, evidence in stuck.items():
-                count = evidence.sum(0) if "market" in block.labels else game.per_player(evidence.sum(0))
+                count = evidence.sum(0) if "market" in block.labels else per_plant(game, evidence.sum(0))
                 reason[(count == 0).cpu().numpy()] = text
         found += list(reason)
     return found
@@ -75,7 +77,7 @@ def only_bounded(game: Market, coefficients: Tensor, batch: Batch) -> dict[int, 
     predicted = game.equilibrium(coefficients, batch.context).action
     noise, explained = ((predicted - other).where(seen, 0.0).norm(dim=-2) for other in (quantity, bounds))
     idle, full = (share == 1) | (share > OFTEN) & (explained <= noise / 2)
-    stuck = game.per_player((~(idle | full) & seen.any(0)).long())[game.owner] == 0
+    stuck = per_plant(game, (~(idle | full) & seen.any(0)).long())[plants(game)] == 0
     first = 1 + len(game.signals) + ("price" in batch.outcomes)
     found: dict[int, str] = {}
     for link in (idle | full).nonzero()[:, 0].tolist():

@@ -13,17 +13,25 @@ from torch import Tensor
 
 from torchgames.data.batch import Context
 from torchgames.errors import InputError
-from torchgames.games.base import Carried
-from torchgames.games.markets.market import Market
-from torchgames.solvers.aggregative import Conditions, clear, divide, is_concave
+from torchgames.games.base import Block, Carried
+from torchgames.games.markets.coupled import ByMarket, MarketJacobian, colours
+from torchgames.games.markets.links import Links
+from torchgames.games.markets.market import Conduct, Market
+from torchgames.solvers.aggregative import Conditions, clear, divide, is_concave, pooled
 from torchgames.solvers.jacobian import AggregativeJacobian, Jacobian, Markets
+from torchgames.solvers.pivoting import held
 from torchgames.solvers.result import Equilibrium
 
 MAX_FIRMS_PER_MARKET = 1_000
+DIFFERENCE = 1e-6  # of a coefficient's size; marginal utility is all but linear in it
+CONDUCT_SPREAD = 0.1  # the likelihood lets a block move by 30 spreads, so its prior hardly binds
 
 
 class LinearMarket(Market):
     """A market given by its `conditions`.
+
+    Conduct to estimate is held in the last block, `scaled_conduct`, multiplied by the first link's slope. Rescaling all
+    coefficients then still leaves play as it is.
 
     Attributes:
         remedy: what to do if there is no equilibrium.
@@ -35,6 +43,21 @@ class LinearMarket(Market):
     linear_in_coefficients: bool | None = True
     closed_forms: tuple[str, ...] = ("gains", "pseudo_gradient", "best_response", "equilibrium", "complete")
     closed_forms += ("overshoot", "jacobian", "leaky_jacobian", "carries_shocks")
+
+    def __init__(
+        self,
+        links: Links,
+        blocks: Sequence[Block],
+        signals: Sequence[str],
+        cost_shifters: Sequence[str],
+        cost: str,
+        conduct: Conduct,
+    ) -> None:
+        estimated = [links.block("scaled_conduct", ())] * (conduct == "estimate")
+        super().__init__(links, [*blocks, *estimated], signals, cost_shifters, cost, conduct)
+        self.slots = self.slots[: len(blocks)]
+        if estimated:
+            self.methods, self.stable = ("likelihood",), False
 
     @abstractmethod
     def conditions(self, coefficients: Tensor, context: Context) -> Conditions:
@@ -52,10 +75,16 @@ class LinearMarket(Market):
 
     def utilities(self, coefficients: Tensor, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
         margin, curvature = self._own_problem(coefficients, rivals, context)
+        if self.multiproduct:  # a firm's links deviate together
+            crowding = self.conditions(coefficients, context).crowding
+            margin = margin + self._among_siblings(crowding, rivals - own / 2)
         return self.per_player(own * (margin - curvature / 2 * own))
 
     def gains(self, coefficients: Tensor, deviation: Tensor, action: Tensor, context: Context) -> Tensor:
         margin, curvature = self._own_problem(coefficients, action, context)
+        if self.multiproduct:
+            crowding = self.conditions(coefficients, context).crowding
+            margin = margin - self._among_siblings(crowding, deviation - action) / 2
         return self.per_player((deviation - action) * (margin - curvature / 2 * (deviation + action)))
 
     def pseudo_gradient(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
@@ -63,14 +92,25 @@ class LinearMarket(Market):
         return curvature * action - margin
 
     def best_response(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
-        return self.feasible_set(context).project(divide(*self._own_problem(coefficients, action, context)))
+        if not self.multiproduct:
+            return self.feasible_set(context).project(divide(*self._own_problem(coefficients, action, context)))
+        if context.keys() & self.joint_limits:
+            return super().best_response(coefficients, action, context)
+        # Against fixed rivals, each firm's links in a market are a market of their own.
+        (_, stiffness, crowding), seller, box = (
+            self.conditions(coefficients, context),
+            self.sellers({}),
+            self.feasible_set(context),
+        )
+        margin = self._own_problem(coefficients, action, context)[0] + self._among_siblings(crowding, action)
+        return clear(Conditions(margin, stiffness, crowding), box.lower, box.upper, seller, seller, self.remedy).action
 
     def equilibrium(self, coefficients: Tensor, context: Context) -> Equilibrium:
         """Exact, and differentiable in the coefficients and in the context: shifters, shocks, taxes and bounds."""
         if context.keys() & self.joint_limits:
             return super().equilibrium(coefficients, context)
         box = self.feasible_set(context)
-        return self._clear(self.conditions(coefficients, context), box.lower, box.upper, context)
+        return self._clear(coefficients, self.conditions(coefficients, context), box.lower, box.upper, context)
 
     def complete(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """Unobserved links play the equilibrium among themselves, given the observed ones."""
@@ -79,16 +119,21 @@ class LinearMarket(Market):
         if context.keys() & self.joint_limits:
             return super().complete(coefficients, action, context)
         upper = torch.where(action.isnan(), context[self.bound_name], action)
-        return self._clear(self.conditions(coefficients, context), action.nan_to_num(), upper, context).action
+        return self._clear(
+            coefficients, self.conditions(coefficients, context), action.nan_to_num(), upper, context
+        ).action
 
     def concave(self, coefficients: Tensor, context: Context) -> Tensor:
         return is_concave(self.conditions(coefficients, context), self.present(context), self.sellers(context))
 
     def overshoot(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
-        if not self._is_aggregative(context):
+        if context.keys() & self.joint_limits:
             return torch.zeros_like(action)
-        margin, stiffness, crowding = self.conditions(coefficients, context)
-        wanted = divide(margin - crowding * self.supply(action), stiffness)
+        if self.is_joint(context):
+            wanted = divide(*self._own_problem(coefficients, action, context))
+        else:
+            margin, stiffness, crowding = self.conditions(coefficients, context)
+            wanted = divide(margin - crowding * self.supply(action), stiffness)
         return (wanted - action) * ((action == 0) ^ (action == context[self.bound_name]))
 
     def jacobian(self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str]) -> Jacobian:
@@ -97,8 +142,10 @@ class LinearMarket(Market):
     def leaky_jacobian(
         self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str], leak: Tensor
     ) -> Jacobian:
-        if not self._is_aggregative(context) or set(outcomes) - {self.outcome_name}:
+        if context.keys() & self.joint_limits or set(outcomes) - {self.outcome_name}:
             return super().jacobian(coefficients, action, context, outcomes)
+        if self.is_joint(context):
+            return self._joint_jacobian(coefficients, action, context, outcomes, leak)
         conditions = self.conditions(coefficients, context)
         free = ((action > 0) & (action < context[self.bound_name])).to(action)
         excess = self.overshoot(coefficients, action, context) if leak.any() else torch.zeros_like(action)
@@ -145,6 +192,50 @@ class LinearMarket(Market):
         direct, pull = (torch.stack(part, 1) for part in zip(*rows, strict=True))
         return replace(plain, direct=direct, pull=pull)
 
+    def conduct_weight(self, coefficients: Tensor) -> Tensor:
+        if self.conduct != "estimate":
+            return super().conduct_weight(coefficients)
+        return coefficients[..., -1:] / self.split(coefficients)["slope"][..., :1]
+
+    def derived(self, coefficients: Tensor) -> dict[str, tuple[str, Tensor]]:
+        return {"conduct": ("scaled_conduct", self.conduct_weight(coefficients))} if self.conduct == "estimate" else {}
+
+    @cached_property
+    def _by_market(self) -> ByMarket:
+        return ByMarket(self.market)
+
+    @cached_property
+    def _colours(self) -> Tensor:
+        shared = [int(self.slot("slope")[0]), len(self.centre) - 1] * (self.conduct == "estimate")
+        everywhere = self.slots.new_tensor(shared)[:, None].expand(-1, len(self.links))
+        return colours(torch.cat([self.slots, everywhere]), self.market, len(self.centre))
+
+    @torch.no_grad()
+    def _joint_jacobian(
+        self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str], leak: Tensor
+    ) -> Jacobian:
+        """By the implicit function theorem in each market, with one finite difference for each colour."""
+        layout, columns, size = self._by_market, self._colours, len(self.centre)
+        step = DIFFERENCE * torch.where(self.positive, coefficients.maximum(1e-3 * self.centre), self.spread)
+        step = torch.cat([step, step.new_ones(1)])
+        chosen = step.new_zeros(columns.shape[1], size + 1).scatter_(1, columns.T, 1.0)
+        moved, free = coefficients + (chosen * step)[:, None, :size], (action > 0) & (action < context[self.bound_name])
+        force = self.pseudo_gradient(coefficients, action, context) - self.pseudo_gradient(moved, action, context)
+        matrix = held(self._matrix(coefficients, self.conditions(coefficients, context), context), layout.spread(free))
+        change = layout.collect(torch.linalg.solve(matrix, layout.spread(force * free).movedim(0, -1)).movedim(-1, 0))
+        rows = [change]
+        if leak.any():
+            rows[0] = change + leak * (
+                self.overshoot(moved, action + change, context) - self.overshoot(coefficients, action, context)
+            )
+        for name in outcomes:
+            rows.append(
+                self.outcomes(moved, action + change, context)[name]
+                - self.outcomes(coefficients, action, context)[name]
+            )
+        blocks = layout.spread(torch.stack(rows, 2)) / step[columns].T[:, None, None, :, None]
+        return MarketJacobian(layout, columns, blocks, size)
+
     @cached_property
     def _sparsity(self) -> Markets:
         if (firms := int(self.market.bincount().max())) > MAX_FIRMS_PER_MARKET:
@@ -157,17 +248,35 @@ class LinearMarket(Market):
     def _own_problem(self, coefficients: Tensor, rivals: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         """(m, h) such that a link earns its owner m x − h x² / 2 against the others."""
         margin, stiffness, crowding = self.conditions(coefficients, context)
-        if "ownership" in context:
-            margin = margin - self.of_partners(crowding * rivals, context)
+        if self.is_joint(context):
+            margin = margin - self.of_partners(crowding * rivals, context, self.conduct_weight(coefficients))
         return margin - crowding * self.of_rivals(rivals), stiffness + crowding
 
-    def _clear(self, conditions: Conditions, lower: Tensor, upper: Tensor, context: Context) -> Equilibrium:
-        seller = self.sellers(context) if "ownership" in context else None
+    def _among_siblings(self, crowding: Tensor, action: Tensor) -> Tensor:
+        """How much the play of a firm's other links in the market takes off a link's marginal utility."""
+        seller = self.sellers({})
+        return crowding * (pooled(action, seller) - 2 * action) + pooled(crowding * action, seller)
+
+    def _matrix(self, coefficients: Tensor, conditions: Conditions, context: Context) -> Tensor:
+        return self._by_market.matrix(conditions, self.sellers(context), self.conduct_weight(coefficients))
+
+    def _clear(
+        self, coefficients: Tensor, conditions: Conditions, lower: Tensor, upper: Tensor, context: Context
+    ) -> Equilibrium:
+        if self.conduct != 0:
+            matrix = self._matrix(coefficients, conditions, context)
+            return self._by_market.clear(matrix, conditions.margin, lower, upper, self.remedy)
+        seller = self.sellers(context) if self.is_joint(context) else None
         return clear(conditions, lower, upper, self.market, seller, self.remedy)
 
     def _is_aggregative(self, context: Context) -> bool:
         """Whether links meet only through their market's total."""
-        return context.keys().isdisjoint(["ownership", *self.joint_limits])
+        return not self.is_joint(context) and context.keys().isdisjoint(self.joint_limits)
+
+
+def conduct_reference(game: Market, slope: Tensor, spreads: float) -> dict[str, Tensor]:
+    """The block `scaled_conduct`, if the game has it, at so many spreads from Nash play."""
+    return {"scaled_conduct": spreads * CONDUCT_SPREAD * slope[..., :1]} if game.conduct == "estimate" else {}
 
 
 def shifted(level: Tensor, effects: Sequence[Tensor], shifters: Sequence[Tensor], *added: Tensor | None) -> Tensor:

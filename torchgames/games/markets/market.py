@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -11,33 +12,22 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context, Observations
-from torchgames.data.panel import Link, Panel, columns_like, links_in
+from torchgames.data.panel import LINK_COLUMNS, Panel, columns_like, links_in
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.arguments import entry
 from torchgames.games.base import Block, Game
+from torchgames.games.markets.links import Links
 from torchgames.solvers.aggregative import pooled
 from torchgames.solvers.jacobian import pick, sum_by
 
+Conduct = float | Literal["estimate"]
+
 ALIKE = 1.1  # demand coefficients within this factor of each other count as one demand curve
-
-
-class Links:
-    """The (firm, market) pairs of a game, with firms and markets numbered as they first appear."""
-
-    def __init__(self, pairs: Sequence[Link], game: str) -> None:
-        self.pairs = [(str(firm), str(market)) for firm, market in pairs]
-        if not self.pairs or len(set(self.pairs)) < len(self.pairs):
-            raise InputError(f"a {game} game needs at least one link, and each (firm, market) pair only once")
-        self.labels = {"firm": [firm for firm, _ in self.pairs], "market": [market for _, market in self.pairs]}
-        self.names = {kind: {name: at for at, name in enumerate(dict.fromkeys(x))} for kind, x in self.labels.items()}
-        self.numbers = {kind: [self.names[kind][name] for name in names] for kind, names in self.labels.items()}
-
-    def block(self, name: str, per: Literal["link", "firm", "market"] = "link", **options: Any) -> Block:
-        """A block with a coefficient for each link, firm or market."""
-        if per == "link":
-            return Block(name, len(self.pairs), labels=self.labels, **options)
-        return Block(name, len(self.names[per]), labels={per: list(self.names[per])}, **options)
+CONDUCT_OPEN = (
+    "These data cannot tell conduct from costs. A known cost, given as a restriction, would pin it; so would products "
+    "that come and go, owners that change, or signals and cost shifters that differ by firm."
+)
 
 
 class Market(Game):
@@ -51,7 +41,11 @@ class Market(Game):
         demand_shock, cost_shock: added to the demand's intercept, and to the first of the `cost_blocks`.
         ownership: whole numbers. Links with the same one maximise the sum of their profits.
 
+    A firm with several products in a market has a link for each, and maximises the sum of their profits.
+
     Attributes:
+        conduct: the weight that owners give their rivals' profit: 0 is Nash play and 1 is collusion. Or "estimate".
+        multiproduct: whether a firm has several links in one market.
         markets, market: their names, and the number of each link's, [links].
         slots: the position of each link's coefficient in each block, [blocks, links].
         signal_origin, cost_origin: shifters are measured from these, so that a large offset costs no precision.
@@ -70,17 +64,26 @@ class Market(Game):
     cost_origin: Tensor
 
     def __init__(
-        self, links: Links, blocks: Sequence[Block], signals: Sequence[str], cost_shifters: Sequence[str], cost: str
+        self,
+        links: Links,
+        blocks: Sequence[Block],
+        signals: Sequence[str],
+        cost_shifters: Sequence[str],
+        cost: str,
+        conduct: Conduct = 0.0,
     ) -> None:
         """The blocks start with `intercept` and the signals'. The cost shifters' follow the one named `cost`."""
-        super().__init__(list(links.names["firm"]), links.numbers["firm"], blocks, links.labels)
-        self.links, self.markets = links.pairs, list(links.names["market"])
+        super().__init__(links.names("firm"), links.numbers("firm").tolist(), blocks, links.labels)
+        if conduct != "estimate" and (isinstance(conduct, str) or not (math.isfinite(conduct) and -1 < conduct <= 1)):
+            raise InputError(f"conduct must be 'estimate', or a weight above -1 and at most 1, not {conduct!r}")
+        self.conduct: Conduct = conduct if conduct == "estimate" else float(conduct)
+        self.links, self.markets = links.links, links.names("market")
+        self.multiproduct = int(links.numbers("firm", "market").max()) + 1 < len(self.links)
         self.signals, self.cost_shifters = list(signals), list(cost_shifters)
         positions = self.split(torch.arange(len(self.centre)))
         self.cost_blocks = list(positions)[list(positions).index(cost) :][: 1 + len(cost_shifters)]
-        self.register_buffer("market", torch.tensor(links.numbers["market"]), persistent=False)
-        member = {("firm",): self.owner, ("market",): self.market, ("firm", "market"): torch.arange(len(self.links))}
-        slots = [positions[block.name][member[*block.labels]] for block in blocks]
+        self.register_buffer("market", links.numbers("market"), persistent=False)
+        slots = [positions[block.name][links.numbers(*block.labels)] for block in blocks]
         self.register_buffer("slots", torch.stack(slots), persistent=False)
         self.register_buffer("signal_origin", self.centre.new_zeros(blocks[0].size, len(signals)))
         self.register_buffer("cost_origin", self.centre.new_zeros(len(self.links), len(cost_shifters)))
@@ -97,6 +100,32 @@ class Market(Game):
     @abstractmethod
     def concave(self, coefficients: Tensor, context: Context) -> Tensor:
         """Whether first-order conditions prove that each link's owner can do no better, [..., links]."""
+
+    @abstractmethod
+    def markups(self, coefficients: Tensor, quantity: Tensor, context: Context) -> Tensor:
+        """The price less the marginal cost at which each owner would choose to sell these quantities, [..., links]."""
+
+    @abstractmethod
+    def elasticities(self, coefficients: Tensor, price: Tensor, quantity: Tensor, context: Context) -> Tensor:
+        """Of each link's quantity to its own price, with the other links' actions held, [..., links]."""
+
+    def slot(self, block: str) -> Tensor:
+        """The position of each link's coefficient in a block, [links]."""
+        return self.slots[[each.name for each in self.blocks].index(block)]
+
+    def conduct_weight(self, coefficients: Tensor) -> Tensor:
+        """[..., 1]."""
+        if self.conduct == "estimate":
+            return self.split(coefficients)["conduct"]
+        return coefficients.new_full((1,), self.conduct)
+
+    def as_cost_shock(self, coefficients: Tensor, money: Tensor) -> Tensor:
+        """The `cost_shock` that adds so much to each link's marginal cost, [..., links]."""
+        return money
+
+    def is_joint(self, context: Context) -> bool:
+        """Whether any link may care for the profit of another in its market."""
+        return self.multiproduct or self.conduct != 0 or "ownership" in context
 
     def present(self, context: Context) -> Tensor:
         """Whether each link is in its market, [..., links]."""
@@ -121,9 +150,10 @@ class Market(Game):
         """For each link, the sum over the others in its market, [..., links]."""
         return self.supply(values) - values
 
-    def of_partners(self, values: Tensor, context: Context) -> Tensor:
-        """For each link, the sum over the others in its market whose profit it cares for, [..., links]."""
-        return pooled(values, self.sellers(context)) - values
+    def of_partners(self, values: Tensor, context: Context, conduct: Tensor | float = 0.0) -> Tensor:
+        """For each link, the sum over the others in its market, weighted by its care for their profit, [..., links]."""
+        owned = pooled(values, self.sellers(context))
+        return owned - values + conduct * (self.supply(values) - owned)
 
     def alike(self, values: Tensor) -> Tensor:
         """Whether each market's values [..., links] agree, [markets]."""
@@ -138,14 +168,17 @@ class Market(Game):
         return signal, entry(context, "cost", self.centre, *self.cost_origin.shape)
 
     @classmethod
-    def from_table(cls, source: Source, *, calibrate: bool = True) -> Self:
-        """The game whose firms, markets and shifters a table names, calibrated to its units."""
-        return cls._from_table(source, calibrate)
+    def from_table(cls, source: Source, *, calibrate: bool = True, conduct: Conduct = 0.0) -> Self:
+        """The game whose firms, markets and shifters a table names, calibrated to its units.
+
+        The column `product` counts only if some firm has several rows in one period and market.
+        """
+        return cls._from_table(source, calibrate, **({"conduct": conduct} if conduct else {}))
 
     def read(self, table: Source) -> Observations:
         """A link without a row is out of the market. Actions are moved into their bounds."""
         table = read_table(table, action=self.action_name)
-        panel = Panel(table, self.links)
+        panel = self._panel(table)
         bound = panel.limits(self.bound_name).masked_fill(~panel.present, 0.0)
         shifters = {"signal": panel.shifters(self.signals), "cost": panel.shifters(self.cost_shifters)}
         context = {self.bound_name: bound, **shifters, **self._more_context(panel, table)}
@@ -197,16 +230,21 @@ class Market(Game):
         return self.join(blocks)
 
     def arguments(self) -> dict[str, Any]:
-        return {"links": self.links, "signals": self.signals, "cost_shifters": self.cost_shifters}
+        arguments = {"links": self.links, "signals": self.signals, "cost_shifters": self.cost_shifters}
+        return arguments | ({"conduct": self.conduct} if self.conduct else {})
 
     @classmethod
-    def _from_table(cls, source: Source, calibrate: bool, *options: object) -> Self:
+    def _from_table(cls, source: Source, calibrate: bool, *options: object, **named: Any) -> Self:
         table = read_table(source, action=cls.action_name)
         table.require("period", "firm", cls.action_name)
         signals = ["signal"] * ("signal" in table) + columns_like(table, "signal")
-        arguments: list[Any] = [links_in(table), signals, columns_like(table, "cost"), *options]
-        game = cls(*arguments)
+        columns = named.get("columns") or LINK_COLUMNS[: 3 if _has_several_products(table) else 2]
+        arguments: list[Any] = [links_in(table, columns), signals, columns_like(table, "cost"), *options]
+        game = cls(*arguments, **named)
         return game.calibrated(game.read(table).batch) if calibrate else game
+
+    def _panel(self, table: Table) -> Panel:
+        return Panel(table, self.links, list(self.action_labels))
 
     def _in_money(self, coefficients: Tensor, batch: Batch) -> Tensor:
         """What `anchor` makes of coefficients when the outcome is observed."""
@@ -215,6 +253,12 @@ class Market(Game):
     def _more_context(self, panel: Panel, table: Table) -> Context:
         """What `read` adds to the bound and the shifters."""
         return {}
+
+
+def _has_several_products(table: Table) -> bool:
+    if "product" not in table:
+        return False
+    return len(table.distinct("period", "firm", *["market"] * ("market" in table))[1]) < len(table)
 
 
 def as_market(game: Game) -> Market | None:
