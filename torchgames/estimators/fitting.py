@@ -14,6 +14,7 @@ from torchgames.data.naming import naming_periods
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.descent import Descent, descend
+from torchgames.estimators.gmm.estimator import by_gmm
 from torchgames.estimators.maximum_likelihood import by_likelihood
 from torchgames.estimators.start import STABLE_WARM_UP_STEPS, WARM_UP_STEPS
 from torchgames.estimators.threads import threads_for
@@ -22,6 +23,8 @@ from torchgames.forecasting.clock import Clock
 from torchgames.forecasting.history import History, Shocks, wants_shocks
 from torchgames.games.base import Game
 from torchgames.games.default import DEFAULT_GAME
+from torchgames.games.markets.invertible import InvertibleMarket
+from torchgames.games.markets.market import Conduct, Market
 from torchgames.likelihood.objective import Likelihood
 from torchgames.likelihood.outliers import varying, warn_of_wild_values, winsorised_batch
 from torchgames.likelihood.restrictions import Constraints, Restriction
@@ -38,6 +41,7 @@ def fit(
     *,
     method: str | None = None,
     restrictions: Restriction | Sequence[Restriction] = (),
+    conduct: Conduct | None = None,
     descent: Descent = Descent(),
     normalisation: Normalisation = "curvature",
     total: float = 1.0,
@@ -52,7 +56,8 @@ def fit(
         data: a file, a DataFrame, or observations.
         game: a game, or the class of one that a table describes in full. It is left unchanged.
         method: "likelihood", "sub" or "vi"; by default the first of `game.methods`.
-        restrictions: coefficients to fix, bound or tie, for "likelihood".
+        restrictions: coefficients to fix, bound or tie, for "likelihood" and for Logit's "gmm".
+        conduct: for firms in markets, the weight on rivals' profit, or "estimate". By default the game's own, or 0.
         descent: the settings of mirror descent, which is "sub" and starts "likelihood".
         normalisation, total: as for `InverseGame`.
         ridge: for "vi", adds ridge / 2 · ‖weights‖² to the loss.
@@ -64,14 +69,16 @@ def fit(
     restrictions = [restrictions] if isinstance(restrictions, Restriction) else restrictions
     if not all(isinstance(rule, Restriction) for rule in restrictions):
         raise InputError("each restriction must be a tg.Restriction, such as tg.Restriction('slope', tie='market')")
-    game, observations = prepare(data, game, {rule.parameter for rule in restrictions}, normalisation != "simplex")
+    keep = {rule.parameter for rule in restrictions}
+    game, observations = prepare(data, game, keep, normalisation != "simplex", conduct=conduct)
     method, batch, periods = choose_method(game, method), observations.batch, list(map(str, observations.periods))
-    if method != "likelihood" and restrictions:
+    if method in ("sub", "vi") and restrictions:
         raise InputError(f"restrictions need the method 'likelihood', not '{method}'")
-    if method == "likelihood" and normalisation == "simplex":
+    if method not in ("sub", "vi") and normalisation == "simplex":
         raise InputError("the normalisation 'simplex' is for the methods 'sub' and 'vi'; choose one of them")
     if method != "vi" and ridge:
         raise InputError(f"ridge is for the method 'vi', not '{method}'")
+    restrictions = [*restrictions, *_ties_across_owners(game)]
     constraints, shard = Constraints.of(game, restrictions), Shard.current() if distributed else Shard()
     model, hook = InverseGame(game, normalisation, total=total), on_step or (lambda stage, model: None)
     if method == "likelihood" and descent.steps is None:
@@ -91,7 +98,9 @@ def fit(
             on_step("likelihood", InverseGame(game, start=coefficients))
 
     with torch.no_grad(), threads_for(batch.action.numel()):
-        if method != "likelihood":
+        if isinstance(game, InvertibleMarket):
+            result = by_gmm(game, batch, constraints)
+        elif method != "likelihood":
             result = conclude(model, batch, method, shard)
         else:
             try:
@@ -123,6 +132,7 @@ def prepare(
     keep: Collection[str] = (),
     calibrate: bool = True,
     features: bool = False,
+    conduct: Conduct | None = None,
 ) -> tuple[Game, Observations]:
     """A float64 game in the data's units, and the data, with any `features`. Outcomes that never change are dropped."""
     if isinstance(game, type):
@@ -131,6 +141,11 @@ def prepare(
         game = from_table(data := read_table(data, action=game.action_name), calibrate=False)
     if not isinstance(game, Game):
         raise InputError(f"game must be a game or its class, such as tg.Cournot, not {game!r}")
+    if conduct is not None:
+        if not isinstance(game, Market):
+            raise InputError(f"conduct is for firms in markets, and a {type(game).__name__} game has none")
+        game = game if conduct == game.conduct else game.with_conduct(conduct)
+    keep = {*keep, *(rule.parameter for rule in _ties_across_owners(game))}
     if game.centre.dtype != torch.float64:
         game = copy.deepcopy(game).double()
     if not isinstance(data, Observations):
@@ -142,6 +157,8 @@ def prepare(
         raise InputError(f"the game has {len(game.owner)} actions, but the data have {action.shape[-1]}")
     if action.isnan().all() or action.isinf().any():
         raise InputError(f"no {game.action_name} is observed, or one is infinite, so there is nothing to learn from")
+    if isinstance(game, InvertibleMarket):  # it needs no calibration, and learns from products that are seen once
+        return game, Observations(*batch, periods=data.periods, feature_columns=data.feature_columns)
     for name in outcomes.keys() - (moving := varying(batch)):
         warnings.warn(f"The {name} never changes, so it cannot set a scale; it is left out.", FitWarning, 3)
     batch = Batch(context, action, {name: values for name, values in outcomes.items() if name in moving})
@@ -149,6 +166,13 @@ def prepare(
         warn_of_wild_values(batch, game.action_name, data.periods)
         game = game.calibrated(winsorised_batch(game, batch), keep) if calibrate else game
         return game.screened(batch), Observations(*batch, periods=data.periods, feature_columns=data.feature_columns)
+
+
+def _ties_across_owners(game: Game) -> list[Restriction]:
+    """A product keeps its demand and its costs when it changes hands."""
+    products = game.changing_hands() if isinstance(game, Market) else []
+    blocks = [block.name for block in game.blocks if block.labels == game.action_labels]
+    return [Restriction(block, product, tie="all") for product in products for block in blocks]
 
 
 def choose_method(game: Game, method: str | None) -> str:

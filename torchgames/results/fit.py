@@ -11,11 +11,12 @@ from torch import nn
 from torchgames.data.batch import Observations
 from torchgames.data.table import Source
 from torchgames.games.base import Game
-from torchgames.results import checkpoint, prediction, shocks, storage, tables
+from torchgames.results import checkpoint, markups, prediction, shocks, storage, tables
 from torchgames.results.newcomers import Newcomers
 from torchgames.results.record import FitRecord
 from torchgames.results.what_if.answer import answer
 from torchgames.results.what_if.counterfactual import Counterfactual
+from torchgames.results.what_if.observed import OwnShocks
 from torchgames.results.what_if.scenario import Scenario
 
 
@@ -59,6 +60,8 @@ class Fit(FitRecord):
         merge: Sequence[str] | Sequence[Sequence[str]] = (),
         tax: float | str | None = None,
         interval: float | None = None,
+        saving: float = 0.0,
+        shocks: OwnShocks = "auto",
     ) -> Counterfactual:
         """The equilibrium of `data` with these changes, beside the baseline's without them.
 
@@ -69,12 +72,26 @@ class Fit(FitRecord):
             merge: firms that maximise their joint profit, as ["A", "B"]; or several such lists.
             tax: what firms pay on each unit, or the column that holds it. Negative for a subsidy.
             interval: a level such as 0.9, for intervals on the equilibrium and on each change.
+            saving: the share of their marginal costs that merging firms save, such as 0.05.
+            shocks: "observed" keeps the shocks that the baseline's own play implies, so that the baseline is what
+                happened. "auto" does so if the fit has hidden shocks, and "none" never.
         """
-        return answer(self, Scenario.of(self, data, baseline, exit, merge, tax), interval)
+        return answer(self, Scenario.of(self, data, baseline, exit, merge, tax, saving, shocks), interval)
 
     def parameters(self, interval: float = 0.9) -> pd.DataFrame:
         """One row per coefficient: its labels, estimate, standard error and interval, and whether it is identified."""
         return tables.parameters(self, interval)
+
+    def markups(self, data: Source | Observations) -> pd.DataFrame:
+        """The observed rows, in order, with `marginal_cost`, `markup` (the price less that) and own `elasticity`."""
+        return markups.markups(self, data)
+
+    def substitution(
+        self, data: Source | Observations, market: str | None = None, period: str | None = None
+    ) -> pd.DataFrame:
+        """For each pair of a market's products, the `elasticity` of the second's sales to the first's price, and the
+        `diversion` ratio from the first to the second. By default in the last period."""
+        return markups.substitution(self, data, market, period)
 
     def deviations(self, data: Source | Observations) -> pd.DataFrame:
         """What each player could have gained in each period by deviating alone, largest first."""

@@ -13,12 +13,15 @@ from torchgames.data.batch import Observations
 from torchgames.data.naming import naming_periods
 from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
+from torchgames.games.markets.market import CONDUCT_OPEN, Market
 from torchgames.likelihood.uncertainty import check_level, standard_errors
 from torchgames.losses import deviation_gains
 from torchgames.neural import NeuralGame
 from torchgames.results.record import FitRecord
 
 NOT_ASSESSED = "Whether the data identify it was not assessed."
+FIXED = "Fixed, not estimated."
+VAGUE = 0.3  # a standard error at which the conduct could be either Nash play or collusion
 MOVED = "A network moves it from period to period, around this value."
 
 
@@ -41,20 +44,30 @@ def parameters(fit: FitRecord, level: float) -> pd.DataFrame:
     error = np.full_like(estimate, np.nan)
     if fit.uncertainty is not None:
         error = standard_errors(values, fit.coefficients, fit.uncertainty.errors).cpu().numpy()
+    if "scaled_conduct" in blocks and fit.unidentified:  # it can be known where its two factors are not
+        notes[(table["parameter"] == "conduct").to_numpy()] = (
+            "" if error[table["parameter"] == "conduct"] < VAGUE else CONDUCT_OPEN
+        )
     moved = table["parameter"].isin(fit.model.moved_blocks if isinstance(fit.model, NeuralGame) else [])
+    unpinned = (notes != "") & (fit.method == "gmm")  # GMM holds at a value what it cannot estimate
     margin = NormalDist().inv_cdf((1 + level) / 2) * np.where(notes == "", error, np.nan)
     lower, upper = np.where(game.positive.cpu()[source], 0, -np.inf), np.full_like(estimate, np.inf)
-    if freedom := fit.memory.get("freedom"):
+    if freedom := fit.memory.get("freedom") or fit.memory.get("bounds"):
         own = slice(len(game.centre))  # derived parameters follow, and have no restrictions
         lower[own], upper[own] = np.maximum(lower[own], freedom["lower"].cpu().numpy()), freedom["upper"].cpu().numpy()
-    return table.assign(
+    table = table.assign(
         estimate=estimate,
         std_error=error,
         low=np.maximum(estimate - margin, lower),
         high=np.minimum(estimate + margin, upper),
         identified=pd.Series(notes == "", dtype="boolean").mask(notes == NOT_ASSESSED),
-        note=np.select([error == 0, moved], ["Fixed, not estimated.", MOVED], notes),
+        note=np.select([(error == 0) & ~unpinned, moved], [FIXED, MOVED], notes),
     )
+    if not isinstance(game, Market) or game.conduct in (0, "estimate"):
+        return table
+    given = dict.fromkeys(columns, "") | dict.fromkeys(["estimate", "low", "high"], game.conduct)
+    given |= {"parameter": "conduct", "std_error": 0.0, "identified": True, "note": FIXED}
+    return pd.concat([table, pd.DataFrame([given]).astype(table.dtypes)], ignore_index=True)
 
 
 @torch.no_grad()
@@ -99,6 +112,7 @@ def summary(fit: FitRecord) -> str:
     lines.append(
         "Parameters are in the data's money." if fit.in_money else "Only the ratios of parameters have a meaning."
     )
+    lines += [facts["rests_on"]] if facts.get("rests_on") else []
     if isinstance(fit.model, NeuralGame):
         lines.append(fit.model.describe())
     if unknown := int((~table["identified"]).sum()):

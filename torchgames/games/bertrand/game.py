@@ -106,6 +106,10 @@ class Bertrand(LinearMarket):
         )
         return alone + conduct * response * self.supply(cross * alone) / (1 - conduct * self.supply(cross * response))
 
+    def price_effects(self, coefficients: Tensor, quantity: Tensor, context: Context, links: Tensor) -> Tensor:
+        slope, cross = (self.split(coefficients)[name][links] for name in ("slope", "cross"))
+        return cross - (slope + cross).diag()
+
     def elasticities(self, coefficients: Tensor, price: Tensor, quantity: Tensor, context: Context) -> Tensor:
         return -self.split(coefficients)["slope"] * price / quantity
 

@@ -206,6 +206,10 @@ class Cournot(LinearMarket):
         depression = self.split(coefficients)["slope"] * quantity
         return depression + self.of_partners(depression, context, self.conduct_weight(coefficients))
 
+    def cost_at(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        terms = self.terms(coefficients, context)
+        return terms.cost + terms.quadratic_cost * action
+
     def elasticities(self, coefficients: Tensor, price: Tensor, quantity: Tensor, context: Context) -> Tensor:
         return -price / (self.split(coefficients)["slope"] * quantity)
 

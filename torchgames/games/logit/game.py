@@ -208,6 +208,13 @@ class Logit(InvertibleMarket):
         shares = self._observed_shares(pricing.offers, quantity, context)
         return -price * pricing.offers.unpack(pricing.slope * shares.sensitivity(pricing.nesting))
 
+    def price_effects(self, coefficients: Tensor, quantity: Tensor, context: Context, links: Tensor) -> Tensor:
+        blocks, sold, together = self.split(coefficients), quantity[links], self.nest[links, None] == self.nest[links]
+        nesting, share = blocks.get("nesting", 0.0), sold / context["market_size"][links]
+        within = together * sold / (together * sold).sum(1, keepdim=True)
+        own = (torch.eye(len(links)).to(sold) - nesting * within) / (1 - nesting)
+        return blocks["slope"] * sold[:, None] * (share - own)
+
     def consumer_surplus(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """market_size · log(1 / the outside share) / slope (Small and Rosen, 1981)."""
         pricing, quality, _ = self._terms(coefficients, context, action)

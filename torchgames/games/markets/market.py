@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
@@ -108,6 +109,25 @@ class Market(Game):
     @abstractmethod
     def elasticities(self, coefficients: Tensor, price: Tensor, quantity: Tensor, context: Context) -> Tensor:
         """Of each link's quantity to its own price, with the other links' actions held, [..., links]."""
+
+    def price_effects(self, coefficients: Tensor, quantity: Tensor, context: Context, links: Tensor) -> Tensor:
+        """d the column's quantity / d the row's price, among these links of one period and market, [n, n]."""
+        raise NotImplementedError(f"{type(self).__name__} has no demand for each product")
+
+    def cost_at(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+        """Each link's marginal cost at this play, with any tax and shock, [..., links]."""
+        return self.outcomes(coefficients, action, context)["marginal_cost"]
+
+    def with_conduct(self, conduct: Conduct) -> Self:
+        """This game under another conduct, not yet calibrated."""
+        return type(self)(**self.arguments() | {"conduct": conduct}).to(self.centre.device)
+
+    def changing_hands(self) -> list[dict[str, str]]:
+        """The labels of each product that has several links in its market, and coefficients for each."""
+        if "product" not in self.action_labels or all(block.labels != self.action_labels for block in self.blocks):
+            return []
+        counts = Counter(zip(self.action_labels["market"], self.action_labels["product"], strict=True))
+        return [{"market": market, "product": product} for (market, product), count in counts.items() if count > 1]
 
     def slot(self, block: str) -> Tensor:
         """The position of each link's coefficient in a block, [links]."""

@@ -13,6 +13,7 @@ from torchgames.errors import FitWarning
 from torchgames.likelihood.uncertainty import check_level, ends
 from torchgames.results.prediction import CELLS_PER_INTERVAL, doubts, required_uncertainty
 from torchgames.results.record import FitRecord
+from torchgames.results.what_if import compensation
 from torchgames.results.what_if.caveats import caveats
 from torchgames.results.what_if.counterfactual import Counterfactual
 from torchgames.results.what_if.ledger import Entries, Ledger
@@ -23,17 +24,20 @@ ROUNDING = 1e-7  # a relative change this small is the solver's, not the scenari
 
 @torch.no_grad()
 def answer(fit: FitRecord, scenario: Scenario, level: float | None) -> Counterfactual:
-    before, after, ledger = scenario.before, scenario.after, Ledger(scenario, fit.in_money)
     with naming_periods(scenario.rows.observations.periods, scenario.rows.table):
-        old, new = before.equilibrium(), after.equilibrium()
+        (before, old), (after, new) = scenario.played()
+    ledger = Ledger(scenario, fit.in_money)
+    compensated, saving_draws = fit.in_money and bool(after.merged.any()), None
     sums = ledger.sums(before, old.action), ledger.sums(after, new.action)
     was, now = ledger.measures(before, sums[0]), ledger.measures(after, sums[1])
     by_row = {"predicted": new.action, "baseline": old.action, "change": _change(old.action, new.action)}
     summed = {"baseline": was, "predicted": now, "change": {key: _change(was[key], now[key]) for key in was}}
     messages = doubts(fit, old.unique and new.unique)
-    messages += caveats(fit, ledger, [(before, old.action), (after, new.action)], (by_row["change"] != 0).any(0))
+    messages += caveats(
+        fit, scenario, ledger, [(before, old.action), (after, new.action)], (by_row["change"] != 0).any(0)
+    )
     if level is not None:
-        row_ends, summed_ends = _intervals(fit, scenario, ledger, sums[0], level)
+        row_ends, summed_ends, saving_draws = _intervals(fit, scenario, ledger, sums[0], level, compensated)
         for column, low, high in (("predicted", "low", "high"), ("change", "change_low", "change_high")):
             by_row[low], by_row[high] = _around(by_row[column], row_ends[column])
             pairs = {key: _around(values, summed_ends[column][key]) for key, values in summed[column].items()}
@@ -47,11 +51,20 @@ def answer(fit: FitRecord, scenario: Scenario, level: float | None) -> Counterfa
         for name, values in later.items():
             first = earlier.get(name, torch.zeros_like(values))  # the baseline has no tax revenue
             by_row |= {f"predicted_{name}": values, f"baseline_{name}": first, f"change_{name}": _change(first, values)}
+    savings = None
+    if compensated:
+        by_row["compensating_saving"] = compensation.needed_saving(before, old.action, after)
+        totals = compensation.totals(before, old.action, after, ledger.levels["firm"])
+        savings = compensation.table(totals, saving_draws, level, after, ledger.levels["firm"])
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=4)
-    tables = [ledger.table(name, summed) for name in ("market", "firm", "total")]
+    rows, markets, firms, total = (
+        scenario.rows.with_columns(by_row),
+        *(ledger.table(name, summed) for name in ("market", "firm", "total")),
+    )
+    basis = fit.statistics.get("rests_on", "") if after.industry else ""
     return Counterfactual(
-        scenario.question, after.periods, level, messages, scenario.rows.with_columns(by_row), *tables
+        scenario.question, after.periods, level, messages, rows, markets, firms, total, savings, basis
     )
 
 
@@ -71,9 +84,9 @@ def _offered(price: Tensor, *worlds: World) -> Tensor:
 
 
 def _intervals(
-    fit: FitRecord, scenario: Scenario, ledger: Ledger, layout: Entries, level: float
-) -> tuple[dict[str, Tensor], dict[str, Entries]]:
-    """The ends [2, ...] for `predicted` and `change`, by row and summed up.
+    fit: FitRecord, scenario: Scenario, ledger: Ledger, layout: Entries, level: float, compensated: bool
+) -> tuple[dict[str, Tensor], dict[str, Entries], Tensor]:
+    """The ends [2, ...] for `predicted` and `change`, by row and summed up; and draws of `compensation.totals`.
 
     Each draw of the coefficients plays both worlds, so an error that they share cancels in the change.
     """
@@ -82,11 +95,12 @@ def _intervals(
     sizes = [values.shape[-1] for values in layout.values()]
 
     def play(periods: Tensor, draws: Tensor) -> Tensor:
-        parts = [world.during(periods, draws) for world in worlds]
-        actions = [world.equilibrium().action for world in parts]
+        (before, old), (after, new) = scenario.during(periods, draws).played()
+        parts, actions = (before, after), (old.action, new.action)
+        savings = [compensation.totals(before, old.action, after, ledger.levels["firm"])] if compensated else []
         sums = [ledger.sums(world, action) for world, action in zip(parts, actions, strict=True)]
         rows = [actions[1].flatten(1), _change(*actions).flatten(1)]
-        return torch.cat([*rows, *(side[key].expand(len(draws), -1) for side in sums for key in layout)], 1)
+        return torch.cat([*rows, *(side[key].expand(len(draws), -1) for side in sums for key in layout), *savings], 1)
 
     by_row, totals = [], game.centre.new_zeros(())
     for periods in torch.arange(scenario.after.periods).split(max(CELLS_PER_INTERVAL // len(game.owner), 1)):
@@ -94,15 +108,20 @@ def _intervals(
         cells = 2 * len(periods) * len(game.owner)
         by_row.append(ends(sample[:, :cells], level).unflatten(1, (2, len(periods), -1)))
         totals = totals + sample[:, cells:]
+    totals, saving_draws = totals.tensor_split([2 * sum(sizes)], 1)
     was, now = (
         ledger.measures(world, dict(zip(layout, side.split(sizes, 1), strict=True)))
         for world, side in zip(worlds, totals.chunk(2, 1), strict=True)
     )
     (predicted, change), feasible = torch.cat(by_row, 2).unbind(1), game.feasible_set(scenario.after.context)
-    return {"predicted": predicted.clamp(feasible.lower, feasible.upper), "change": change}, {
-        "predicted": {key: ends(values, level) for key, values in now.items()},
-        "change": {key: ends(_change(was[key], values), level) for key, values in now.items()},
-    }
+    return (
+        {"predicted": predicted.clamp(feasible.lower, feasible.upper), "change": change},
+        {
+            "predicted": {key: ends(values, level) for key, values in now.items()},
+            "change": {key: ends(_change(was[key], values), level) for key, values in now.items()},
+        },
+        saving_draws,
+    )
 
 
 def _around(estimate: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,12 +11,12 @@ from torch import Tensor
 from torchgames.results.record import FitRecord
 from torchgames.results.tables import parameters
 from torchgames.results.what_if.ledger import Ledger
-from torchgames.results.what_if.scenario import World, named
+from torchgames.results.what_if.scenario import Scenario, World, named
 
 Play = Sequence[tuple[World, Tensor]]  # the worlds before and after, each with its equilibrium [periods, actions]
 
 
-def caveats(fit: FitRecord, ledger: Ledger, play: Play, moved: Tensor) -> list[str]:
+def caveats(fit: FitRecord, scenario: Scenario, ledger: Ledger, play: Play, moved: Tensor) -> list[str]:
     """`moved` marks the actions that change in some period."""
     (before, _), (world, action) = play
     industry = world.industry
@@ -24,7 +24,17 @@ def caveats(fit: FitRecord, ledger: Ledger, play: Play, moved: Tensor) -> list[s
         return _assumed(fit, play, moved, moved, ())
     joint = world.seller.bincount()[world.seller] > before.seller.bincount()[before.seller]
     touched = torch.isin(industry.market, industry.market[moved | joint])
-    messages = _mergers(world, joint) + _assumed(fit, play, touched, joint, () if fit.in_money else industry.gauges)
+    harmless = [] if fit.in_money else list(industry.gauges)
+    if scenario.observed and all(before.context.get(name) is world.context.get(name) for name in ("signal", "cost")):
+        harmless += ["intercept", *industry.signals, *industry.cost_blocks]  # the observed shocks make up for them
+    messages = _mergers(world, joint) + _assumed(fit, play, touched, joint, harmless)
+    if fit.method == "gmm" and scenario.observed is None:
+        messages.append(
+            "These rows are played without their own demand and cost shocks. For a baseline that is what happened, "
+            "give them with their observed price and quantity."
+        )
+    if fit.method == "gmm":
+        messages += [message for message in fit.warnings if "marginal costs are negative" in message]
     if not fit.in_money:
         lacking = "Prices" if fit.game.action_name == "quantity" else "Quantities, concentration"
         messages.append(
@@ -67,6 +77,9 @@ def _assumed(fit: FitRecord, play: Play, touched: Tensor, central: Tensor, harml
         return []
     if fit.unidentified is None:
         return ["Whether the data identify the parameters behind this answer was not assessed."]
+    doubted = fit.game.split(torch.tensor([bool(reason) for reason in fit.unidentified]))
+    if not any(marks.any() for name, marks in doubted.items() if name not in harmless):
+        return []
     table, curved = parameters(fit, 0.9).head(len(fit.coefficients)), fit.game.positive.cpu().numpy()
     unknown = (
         (np.array(fit.unidentified) != "") & ~table["parameter"].isin(harmless).to_numpy() & _involved(play, touched)

@@ -24,6 +24,9 @@ class Counterfactual:
         by_row: the given rows, in order. A fit in money adds outcomes, such as `predicted_price` and `change_price`.
         by_market, by_firm, total: one row for each `measure`, as a mean per period. Merged firms count as one. For a
             game without firms and markets, `by_firm` has each player's actions and the other two are empty.
+        compensating_saving: for a merger in money, the cut in marginal costs with which it would change no price. It has
+            a row for each merged firm, with means by sales: `per_unit` and `share_of_cost`. `by_row` has each row's.
+        rests_on: what the fit assumes, to tell demand from supply.
     """
 
     question: str
@@ -34,6 +37,8 @@ class Counterfactual:
     by_market: pd.DataFrame
     by_firm: pd.DataFrame
     total: pd.DataFrame
+    compensating_saving: pd.DataFrame | None = None
+    rests_on: str = ""
 
     def summary(self) -> str:
         """What printing shows, less the warnings."""
@@ -58,7 +63,9 @@ class Counterfactual:
             others = {"market": other_markets, "firm" if len(self.total) else "action": other_firms}
             left_out = " and ".join(f"{count:,} {kind}{'s' * (count > 1)}" for kind, count in others.items() if count)
             lines.append(f"Smaller changes are not shown: {left_out}.")
-        return "\n".join(lines)
+        if self.compensating_saving is not None:
+            lines += [_saving(row) for _, row in self.compensating_saving.iterrows() if row["per_unit"] > 0]
+        return "\n".join(filter(None, [*lines, self.rests_on]))
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *(f"Warning: {message}" for message in self.warnings)])
@@ -76,6 +83,12 @@ def _most_changed(table: pd.DataFrame, count: int) -> tuple[list[tuple[str, pd.D
     names = [", ".join(f"{label} {rows[label].iloc[0]}" for label in labels) for rows in shown]
     names = [name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…" for name in names]
     return list(zip(names, shown, strict=True)), len(changed) - len(shown)
+
+
+def _saving(row: pd.Series) -> str:
+    span = f" ({row['per_unit_low']:.4g} to {row['per_unit_high']:.4g})" if "per_unit_low" in row else ""
+    share = f", or {row['share_of_cost']:.1%} of its marginal costs" if row["share_of_cost"] > 0 else ""
+    return f"Prices would not change if {row['firm']} saved {row['per_unit']:.4g}{span} a unit{share}."
 
 
 def _cells(row: pd.Series) -> list[str]:

@@ -21,6 +21,7 @@ from torchgames.games.base import Game
 from torchgames.games.markets.market import Market, as_market
 from torchgames.results.prediction import Rows, forecast_context, horizons
 from torchgames.results.record import FitRecord
+from torchgames.results.what_if.observed import Observed, OwnShocks
 from torchgames.solvers.result import Equilibrium
 
 Mergers = Sequence[str] | Sequence[Sequence[str]]
@@ -43,6 +44,11 @@ class World:
         assert self.industry is not None
         return self.industry.sellers({"ownership": self.owner[self.game.owner]})
 
+    @property
+    def merged(self) -> Tensor:
+        """Whether each action's firm is merged with another, [actions]."""
+        return (self.owner.bincount()[self.owner] > 1)[self.game.owner]
+
     def equilibrium(self) -> Equilibrium:
         found = self.game.equilibrium(self.coefficients, self.context)
         return found._replace(action=found.action.expand(*found.action.shape[:-2], self.periods, -1))
@@ -60,12 +66,17 @@ class World:
 
 @dataclass(frozen=True)
 class Scenario:
-    """The rows asked about, the worlds before and after, and the question in words."""
+    """The rows asked about, the worlds before and after, and the question in words.
+
+    The shocks of `observed` play, and the `saving` of merged firms, depend on the coefficients. `played` adds them.
+    """
 
     rows: Rows
     before: World
     after: World
     question: str
+    observed: Observed | None = None
+    saving: float = 0.0
 
     @classmethod
     def of(
@@ -76,6 +87,8 @@ class Scenario:
         exit: str | Sequence[str],
         merge: Mergers,
         tax: float | str | None,
+        saving: float = 0.0,
+        shocks: OwnShocks = "auto",
     ) -> Scenario:
         game, industry = fit.game, as_market(fit.game)
         leaving = _players(game, [exit] if np.isscalar(exit) else exit, "to exit")
@@ -96,15 +109,22 @@ class Scenario:
                 "a tax is an amount of money, and this fit is on an arbitrary scale; fit again with a price column, "
                 "or with a restriction that fixes a slope"
             )
-        rows = Rows.of(fit, data)
+        if saving and not (merging and fit.in_money and -1 <= saving <= 1):
+            raise InputError(
+                f"a saving is the share of their marginal costs that merging firms save, such as 0.05, not {saving}; it "
+                "needs a merger, and a fit with both prices and quantities"
+            )
+        rows = earlier = Rows.of(fit, data)
         asked, owner = rows.observations, torch.arange(len(game.players), device=game.owner.device)
         after = before = World(game, industry, *fit.model.resolve(asked.batch.context), owner, len(asked))
-        context, parts = after.context, []
+        context, parts, periods = after.context, [], torch.arange(len(asked))
         if merging and "ownership" in context:
             raise InputError("these data give an 'ownership'; to merge firms, change it and pass these as the baseline")
         if baseline is not None:
-            earlier = _in_periods(Rows.of(fit, baseline).observations, asked.periods)
-            before = World(game, industry, *fit.model.resolve(earlier), owner, len(asked))
+            earlier = Rows.of(fit, baseline)
+            periods = _positions(earlier.observations, asked.periods)
+            resolved = fit.model.resolve(earlier.observations.batch.take(periods).context)
+            before = World(game, industry, *resolved, owner, len(asked))
             parts.append("the table replaces the baseline")
         forecast = forecast_context(fit, before.context, horizons(fit, asked.periods))
         if forecast is not before.context:  # both worlds meet the shocks that are forecast for the baseline
@@ -123,7 +143,31 @@ class Scenario:
         if tax is not None:
             context = {**context, "tax": _tax(rows, tax).to(after.coefficients) + context.get("tax", 0)}
             parts.append("each unit is taxed " + (f"by the column '{tax}'" if isinstance(tax, str) else f"{tax:g}"))
-        return cls(rows, before, replace(after, context=context, owner=owner), "; ".join(parts))
+        if saving:
+            parts.append(f"the merged firms save {100 * saving:g}% of their marginal costs")
+        after, observed = replace(after, context=context, owner=owner), Observed.of(fit, earlier, periods, shocks)
+        return cls(rows, before, after, "; ".join(parts), observed, saving)
+
+    def during(self, periods: Tensor, coefficients: Tensor) -> Scenario:
+        before, after = (world.during(periods, coefficients) for world in (self.before, self.after))
+        return replace(self, before=before, after=after, observed=self.observed and self.observed.during(periods))
+
+    def played(self) -> tuple[tuple[World, Equilibrium], tuple[World, Equilibrium]]:
+        """The worlds before and after, complete, and each with its equilibrium."""
+        before, after, game = self.before, self.after, self.before.game
+        if (observed := self.observed) is not None:
+            shocks = observed.shocks(game, before.coefficients, before.context)
+            before, after = (
+                replace(world, context={**observed.on_sale(game, world.context, self.before.context), **shocks})
+                for world in (before, after)
+            )
+        old = before.equilibrium()
+        if self.saving and (industry := after.industry):
+            cost = industry.cost_at(before.coefficients, old.action, before.context).clamp(min=0)
+            saved = industry.as_cost_shock(after.coefficients, self.saving * after.merged * cost)
+            shock = after.context.get("cost_shock", 0) - saved
+            after = replace(after, context={**after.context, "cost_shock": shock})
+        return (before, old), (after, after.equilibrium())
 
 
 def named(names: Sequence[str], most: int = 5) -> str:
@@ -151,10 +195,10 @@ def _players(game: Game, names: Sequence[object], purpose: str) -> list[int]:
     return [numbers[name] for name in wanted]
 
 
-def _in_periods(baseline: Observations, periods: Sequence[str]) -> Context:
-    """The baseline's context in these periods, which are matched by label."""
+def _positions(baseline: Observations, periods: Sequence[str]) -> Tensor:
+    """Where the baseline has these periods, which are matched by label."""
     if baseline.periods == periods:
-        return baseline.batch.context
+        return torch.arange(len(periods))
     positions = pd.Series(range(len(baseline)), baseline.periods).groupby(level=0).first().reindex(list(periods))
     if positions.isna().any():
         missing = named(list(positions.index[positions.isna()]))
@@ -162,7 +206,7 @@ def _in_periods(baseline: Observations, periods: Sequence[str]) -> Context:
     if extra := len(baseline) - positions.nunique():
         notice = f"The changed table lacks {extra:,} of the baseline's periods, so they are left out of the comparison."
         warnings.warn(notice, FitWarning, stacklevel=2)
-    return baseline.batch.take(torch.tensor(positions.to_numpy())).context
+    return torch.tensor(positions.to_numpy())
 
 
 def _tax(rows: Rows, tax: float | str) -> Tensor:

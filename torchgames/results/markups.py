@@ -1,0 +1,101 @@
+"""Marginal costs, markups, elasticities and diversion ratios at the play that was observed."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Context, Observations
+from torchgames.data.header import clean
+from torchgames.data.table import Source
+from torchgames.errors import InputError
+from torchgames.games.markets.market import Market, as_market
+from torchgames.results.prediction import Rows
+from torchgames.results.record import FitRecord
+from torchgames.results.what_if.observed import observations_in
+from torchgames.results.what_if.scenario import named
+
+
+class Trade(NamedTuple):
+    """A market as it was observed. What was not is filled in from the model. Tensors are [periods, links]."""
+
+    rows: Rows
+    game: Market
+    coefficients: Tensor
+    context: Context
+    price: Tensor
+    quantity: Tensor
+    seen: Tensor
+
+    @classmethod
+    def of(cls, fit: FitRecord, data: Source | Observations) -> Trade:
+        if (game := as_market(fit.game)) is None:
+            raise InputError(
+                f"markups and elasticities are for Cournot, Bertrand and Logit, not {type(fit.game).__name__}"
+            )
+        if not fit.in_money:
+            raise InputError(
+                "markups and elasticities need a fit in money; fit a table with both prices and quantities"
+            )
+        if (observations := observations_in(fit, rows := Rows.of(fit, data))) is None:
+            raise InputError(
+                "markups and elasticities are those of observed rows; give a table with price and quantity"
+            )
+        context, action, outcomes = observations.batch.like(game.centre)
+        coefficients, context = fit.model.resolve(context)
+        played = game.complete(coefficients, action, context)
+        outcome = game.outcomes(coefficients, played, context)[game.outcome_name]
+        measured = outcomes.get(game.outcome_name, outcome)
+        known = {game.action_name: played, game.outcome_name: outcome.where(measured.isnan(), measured)}
+        seen = game.present(context) & ~action.isnan()
+        return cls(rows, game, coefficients, context, known["price"], known["quantity"], seen)
+
+
+@torch.no_grad()
+def markups(fit: FitRecord, data: Source | Observations) -> pd.DataFrame:
+    """A freely chosen price reveals its cost through the first-order conditions. Other costs are the fitted curve's."""
+    rows, game, coefficients, context, price, quantity, seen = Trade.of(fit, data)
+    action = price if game.action_name == "price" else quantity
+    cost = game.cost_at(coefficients, action, context)
+    if game.action_name == "price":
+        free = (price > 0) & (price < context[game.bound_name])
+        cost = (price - game.markups(coefficients, quantity, context)).where(free, cost)
+    elasticity = game.elasticities(coefficients, price, quantity, context).where(quantity > 0, torch.nan)
+    columns = {"marginal_cost": cost, "markup": price - cost, "elasticity": elasticity}
+    return rows.with_columns({name: values.where(seen, torch.nan) for name, values in columns.items()})
+
+
+@torch.no_grad()
+def substitution(fit: FitRecord, data: Source | Observations, market: str | None, period: str | None) -> pd.DataFrame:
+    """One row for each ordered pair of products: what a rise in the first's price does to the second's sales."""
+    rows, game, coefficients, context, price, quantity, seen = Trade.of(fit, data)
+    if game.action_name != "price":
+        raise InputError("Cournot firms sell one good at one price, so there are no cross elasticities or diversion")
+    at = _chosen(rows.observations.periods, period, "period", default=-1)
+    home = game.market == _chosen(game.markets, market, "market", default=0 if len(game.markets) == 1 else None)
+    if not len(links := (seen[at] & home).nonzero()[:, 0]):
+        raise InputError(f"nothing is observed in that market in period '{rows.observations.periods[at]}'")
+    context, price, quantity = {name: values[at] for name, values in context.items()}, price[at], quantity[at]
+    slopes = game.price_effects(coefficients if coefficients.ndim == 1 else coefficients[at], quantity, context, links)
+    diversion = (-slopes / slopes.diagonal()[:, None]).fill_diagonal_(torch.nan)
+    first, second = (index.flatten() for index in np.meshgrid(links.cpu(), links.cpu(), indexing="ij"))
+    labels = {name: np.array(game.action_labels[name]) for name in ("firm", "product") if name in game.action_labels}
+    return pd.DataFrame(
+        {name: names[first] for name, names in labels.items()}
+        | {f"to_{name}": names[second] for name, names in labels.items()}
+        | {"elasticity": (slopes * price[links, None] / quantity[links]).flatten().cpu().numpy()}
+        | {"diversion": diversion.flatten().cpu().numpy()}
+    )
+
+
+def _chosen(names: list[str], name: object, kind: str, default: int | None) -> int:
+    if name is None and default is not None:
+        return default
+    if (wanted := clean(str(name))) not in names:
+        fault = f"name one {kind}" if name is None else f"unknown {kind} '{wanted}'"
+        raise InputError(f"{fault}; there are {named(names)}")
+    return names.index(wanted)

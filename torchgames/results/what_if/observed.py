@@ -1,0 +1,71 @@
+"""Observed periods keep their own shocks in a what-if, so that its baseline is what happened."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple, get_args
+
+import torch
+from torch import Tensor
+
+from torchgames.data.batch import Batch, Context, Observations
+from torchgames.errors import InputError
+from torchgames.games.base import Game
+from torchgames.games.markets.market import as_market
+from torchgames.results.prediction import Rows
+from torchgames.results.record import FitRecord
+
+OwnShocks = Literal["auto", "observed", "none"]
+
+
+class Observed(NamedTuple):
+    """The baseline's play and outcomes, [periods, actions], and the bounds that they were read under."""
+
+    batch: Batch
+
+    @classmethod
+    def of(cls, fit: FitRecord, rows: Rows, periods: Tensor, choice: OwnShocks) -> Observed | None:
+        """In these periods of the rows. "auto" leaves what a fit takes for errors of measurement out of the baseline."""
+        if choice not in get_args(OwnShocks):
+            raise InputError(f"shocks must be one of {', '.join(get_args(OwnShocks))}, not {choice!r}")
+        if choice == "none" or (choice == "auto" and not has_shocks(fit)):
+            return None
+        observations = observations_in(fit, rows) if fit.game.hidden_shocks else None
+        if observations is None and choice == "observed":
+            raise InputError(f"observed shocks need a game that has shocks, and rows with their {fit.game.action_name}")
+        return observations and cls(observations.batch.take(periods).like(fit.game.centre))
+
+    def during(self, periods: Tensor) -> Observed:
+        return Observed(self.batch.take(periods))
+
+    def shocks(self, game: Game, coefficients: Tensor, context: Context) -> Mapping[str, Tensor]:
+        """Under which the play is the equilibrium of the baseline's `context`. Unobserved periods keep what it holds."""
+        plain = {
+            name: values
+            for name, values in self.on_sale(game, context, context).items()
+            if name not in game.hidden_shocks
+        }
+        implied = game.implied_shocks(coefficients, self.batch._replace(context=plain))
+        seen = (self.batch.action.nan_to_num() != 0).any(-1, keepdim=True)
+        return {name: torch.where(seen, values, context.get(name, 0.0)) for name, values in implied.items()}
+
+    def on_sale(self, game: Game, context: Context, baseline: Context) -> Context:
+        """Without the links that the baseline has rows for, and that the observed sales show were not on sale."""
+        if (market := as_market(game)) is None:
+            return context
+        unsold = market.present(baseline) & ~market.present(self.batch.context)
+        return {**context, market.bound_name: context[market.bound_name].masked_fill(unsold, 0.0)}
+
+
+def has_shocks(fit: FitRecord) -> bool:
+    """Whether the fit takes its residuals for shocks that the players saw."""
+    return "gmm" in fit.game.methods
+
+
+def observations_in(fit: FitRecord, rows: Rows) -> Observations | None:
+    """The rows with what was observed in them, or None if no play was."""
+    needed = {fit.game.action_name, *["quantity"] * ("gmm" in fit.game.methods)}
+    if rows.table is not None and not all(column in rows.table for column in needed):
+        return None
+    observations = rows.observations if rows.table is None else fit.model.read(rows.table)
+    return observations if observations.batch.action.nan_to_num().any() else None
