@@ -1,6 +1,7 @@
 """Implicit differentiation: solvers work without gradients, and the conditions that they solved then supply them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,22 @@ def implicit(solution: Tensor, force: Tensor, response: Callable[[Tensor], Tenso
     `force` holds the conditions at the solution, with their graph. `response` applies the inverse of their Jacobian.
     """
     return solution - response(force - force.detach())
+
+
+def self_adjoint(apply: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A symmetric linear map that is computed outside torch, made differentiable: it is its own backward pass."""
+    return lambda vector: _SelfAdjoint.apply(vector, apply)
+
+
+class _SelfAdjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, vector: Tensor, apply: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.map = apply
+        return apply(vector) if vector.any() else torch.zeros_like(vector)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _SelfAdjoint.apply(gradient, ctx.map), None
 
 
 def fixed_point(function: Map, start: Tensor) -> Tensor:

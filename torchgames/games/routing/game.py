@@ -6,6 +6,7 @@ import copy
 import math
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from os import PathLike
 from typing import Any, NoReturn, Self
 
@@ -13,17 +14,19 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.table import Source, Table, TableFormat, read_table
-from torchgames.errors import FitWarning, InputError, SolverError
+from torchgames.errors import FitWarning, InputError
+from torchgames.games.arguments import entry
 from torchgames.games.base import Block, Game
 from torchgames.games.routing import network, reading, tntp
 from torchgames.games.routing.flows import Flows, per_period
 from torchgames.games.routing.roads import Roads
 from torchgames.games.routing.tntp import File
 from torchgames.games.routing.traffic import Traffic
-from torchgames.solvers.implicit import implicit
+from torchgames.solvers.implicit import implicit, self_adjoint
 from torchgames.solvers.jacobian import DenseJacobian, Jacobian
 from torchgames.solvers.result import Equilibrium, require_converged
 from torchgames.solvers.standard import times
@@ -47,6 +50,8 @@ class Routing(Game):
     The context holds:
         demand: the trips of each of `pairs`, [..., pairs].
         closed: optional, True for a link that is closed, [..., links].
+        toll: optional, a charge on top of the network's own tolls, in the unit of the free-flow times, [..., links].
+            The equilibrium is differentiable in it.
 
     Args:
         links: the columns `from`, `to`, `capacity`, `free_flow_time`, and any of `length`, `toll` and `closed`, as
@@ -142,11 +147,7 @@ class Routing(Game):
         """The game of the same coefficients with other trips, more or fewer of them, or links (from, to) closed."""
         if not 0 < demand_scale < np.inf:
             raise InputError(f"the demand scale must be a positive number, such as 1.1, not {demand_scale}")
-        arguments, closed = self.arguments(), self.links["closed"] > 0
-        for start, end in close:
-            if not (matching := (self.roads.ends == (start, end)).all(1)).any():
-                raise InputError(f"the network has no link from {start} to {end} to close. Links are one-way.")
-            closed |= matching
+        arguments, closed = self.arguments(), (self.links["closed"] > 0) | self.between(close, "to close")
         if isinstance(trips, str | PathLike):
             trips = tntp.read_trips(trips, nodes=set(self.roads.ends.flat))
         days = arguments["trips"] if trips is None else {"": trips}
@@ -156,18 +157,48 @@ class Routing(Game):
         game.load_state_dict(self.state_dict())
         return game
 
-    def costs(self, coefficients: Tensor, flow: Tensor) -> Tensor:
+    def between(self, ends: Sequence[tuple[int, int]], purpose: str) -> np.ndarray:
+        """A mask of the links (from, to), with any that are parallel to them, [links]."""
+        found = np.zeros(len(self.owner), dtype=bool)
+        for pair in ends:
+            if np.shape(pair) != (2,):
+                raise InputError(f"the links {purpose} are pairs of nodes, as in [(10, 15)], not {pair!r}")
+            if not (matching := (self.roads.ends == pair).all(1)).any():
+                raise InputError(f"the network has no link from {pair[0]} to {pair[1]} {purpose}. Links are one-way.")
+            found |= matching
+        return found
+
+    def costs(self, coefficients: Tensor, flow: Tensor, context: Context | None = None) -> Tensor:
         """What each link costs a driver at these flows, [..., links]."""
-        return (self._terms(flow) @ coefficients.unsqueeze(-1)).squeeze(-1)
+        return times(self._terms(flow, context or {}), coefficients)
+
+    def travel_times(self, coefficients: Tensor, flow: Tensor) -> Tensor:
+        """The costs without length and tolls, in the unit of the free-flow times, [..., links]."""
+        return self.time + times(self._delays(flow), self.reported(coefficients)[..., 1 : self.degree + 1])
+
+    def marginal_times(self, coefficients: Tensor, flow: Tensor) -> Tensor:
+        """t + flow · t′: what one more driver on each link adds to everyone's travel time, [..., links]."""
+        return self.travel_times(self._marginal(coefficients), flow)
+
+    def system_optimum(self, coefficients: Tensor, context: Context) -> Tensor:
+        """The flows of the least total travel time: the equilibrium of drivers who pay `marginal_times` alone."""
+        refund = self.time - self.fixed[:, 0]
+        return self.equilibrium(self._marginal(coefficients), {**context, "toll": refund}).action
+
+    def trip_costs(self, coefficients: Tensor, flow: Tensor, context: Context) -> Tensor:
+        """What the cheapest route of each of `pairs` costs, in the unit of the free-flow times, [..., pairs]."""
+        costs = self.costs(self.reported(coefficients), flow, context).clamp(min=0)
+        costs = torch.where(self.feasible_set(context).closed, torch.inf, costs)
+        return per_period(lambda cost: self.roads.search(cost).distance, (len(self.pairs),), costs)
 
     def utilities(self, coefficients: Tensor, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
-        return -(self.costs(coefficients, rivals) * own).sum(-1, keepdim=True)
+        return -(self.costs(coefficients, rivals, context) * own).sum(-1, keepdim=True)
 
     def features(self, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
-        return -(own.unsqueeze(-2) @ self._terms(rivals)).squeeze(-2)
+        return -(own.unsqueeze(-2) @ self._terms(rivals, context)).squeeze(-2)
 
     def pseudo_gradient(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
-        return self.costs(coefficients, action)
+        return self.costs(coefficients, action, context)
 
     def feasible_set(self, context: Context) -> Flows:
         demand = context.get("demand")
@@ -181,10 +212,8 @@ class Routing(Game):
 
     def equilibrium(self, coefficients: Tensor, context: Context) -> Equilibrium:
         """The Wardrop equilibrium. Its residual is the relative gap: the share of costs that rerouting saves."""
-        flows, solve, links = self.feasible_set(context), self.traffic.equilibrium, len(self.owner)
-        solved = per_period(
-            lambda *period: np.append(*solve(*period)[:2]), (links + 1,), coefficients, flows.demand, flows.closed
-        )
+        conditions, solve, links = self._conditions(context), self.traffic.equilibrium, len(self.owner)
+        solved = per_period(lambda *period: np.append(*solve(*period)[:2]), (links + 1,), coefficients, *conditions)
         action, gap = solved[..., :-1], solved[..., -1]
         require_converged(
             gap, LARGEST_GAP, "Check that capacities and trips are in the same unit, or lower the degree."
@@ -192,6 +221,10 @@ class Routing(Game):
         if torch.is_grad_enabled() and coefficients.requires_grad:
             response = self._response(coefficients, context)
             action = implicit(action, coefficients, lambda change: -times(response, change))
+        if torch.is_grad_enabled() and (toll := conditions[-1]).requires_grad:
+            reroute = partial(per_period, self.traffic.response, (links,), coefficients, *conditions)
+            charge = (toll * coefficients[..., :1].detach()).expand_as(action)
+            action = implicit(action, charge, self_adjoint(lambda change: -reroute(change)))
         congests = bool(coefficients[..., 1 : self.degree + 1].any(-1).all())
         constant = (self.traffic.per_capacity * congests == 0) & (self.links["closed"] == 0)
         return Equilibrium(action, gap, not self.roads.has_loop(constant))
@@ -201,9 +234,8 @@ class Routing(Game):
 
     def complete(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """Flows close to the counts that carry the demand exactly. The gap of noisy counts could be negative."""
-        flows = self.feasible_set(context)
         periods = coefficients if action.isnan().any() else torch.zeros_like(self.centre), action
-        return per_period(self.traffic.reconcile, action.shape[-1:], *periods, flows.demand, flows.closed)
+        return per_period(self.traffic.reconcile, action.shape[-1:], *periods, *self._conditions(context))
 
     def read(self, table: Source) -> Observations:
         return reading.read(read_table(table, action=self.action_name), self.roads.ends, self.trips)
@@ -263,16 +295,37 @@ class Routing(Game):
             "toll_weight": None if self.toll_weight is None else float(self.toll_weight),
         }
 
-    def _terms(self, flow: Tensor) -> Tensor:
+    def _terms(self, flow: Tensor, context: Context) -> Tensor:
         """The costs per unit of each coefficient, [..., links, coefficients]."""
+        others = len(self.centre) - 1
+        terms = self.fixed + pad(self._delays(flow), (1, others - self.degree))
+        return terms + pad(self._toll(context).unsqueeze(-1), (0, others)) if "toll" in context else terms
+
+    def _delays(self, flow: Tensor) -> Tensor:
+        """free_flow_time · u^k for k from 1, [..., links, degree]."""
         powers = torch.arange(1, self.degree + 1, device=flow.device)
-        delays = self.time[:, None] * (flow * self.per_capacity).unsqueeze(-1) ** powers
-        return self.fixed + torch.nn.functional.pad(delays, (1, len(self.centre) - 1 - self.degree))
+        return self.time[:, None] * (flow * self.per_capacity).unsqueeze(-1) ** powers
+
+    def _marginal(self, coefficients: Tensor) -> Tensor:
+        """The coefficients of d(flow · travel time) / d flow: (k + 1) power_k, and no weights."""
+        factors = torch.arange(1, len(self.centre) + 1).to(coefficients)
+        return coefficients * factors * (factors <= self.degree + 1)
+
+    def _toll(self, context: Context) -> Tensor:
+        if "toll" not in context:
+            return torch.zeros_like(self.time)
+        if not (toll := entry(context, "toll", self.centre, len(self.owner))).isfinite().all():
+            raise InputError("the context's 'toll' must be finite; to keep drivers off a link, mark it as 'closed'")
+        return toll
+
+    def _conditions(self, context: Context) -> tuple[Tensor, Tensor, Tensor]:
+        """What `Traffic` needs of each period: its demand, closed links and tolls."""
+        flows = self.feasible_set(context)
+        return flows.demand, flows.closed, self._toll(context)
 
     def _response(self, coefficients: Tensor, context: Context) -> Tensor:
         """The equilibrium's derivative, [..., links, coefficients]."""
-        flows = self.feasible_set(context)
-        return per_period(self.traffic.jacobian, self.fixed.shape, coefficients, flows.demand, flows.closed)
+        return per_period(self.traffic.jacobian, self.fixed.shape, coefficients, *self._conditions(context))
 
     def _warn_if_overloaded(self, load: Tensor) -> None:
         if load.any() and load.max() > OVERLOADED * load[load > 0].median() and load.max() > 10:

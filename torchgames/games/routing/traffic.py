@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.polynomial import polynomial
 
-from torchgames.errors import SolverError
+from torchgames.errors import InputError, SolverError
 from torchgames.games.routing.assignment import Assignment, Routes, assign
 from torchgames.games.routing.roads import Roads
 
@@ -19,7 +19,7 @@ RECONCILING_ROUNDS = 12
 
 
 class Traffic:
-    """Link costs  fixed · p + time · Σ_{k ≥ 1} p_k (flow / capacity)^k,  for coefficients p.
+    """Link costs  fixed · p + toll · p_0 + time · Σ_{k ≥ 1} p_k (flow / capacity)^k,  for coefficients p.
 
     Args:
         fixed: what each coefficient adds to a link's cost whatever its flow, [links, coefficients].
@@ -39,35 +39,46 @@ class Traffic:
         """The same model with nothing remembered."""
         return Traffic(self.roads, self.fixed, self.time, self.per_capacity, self.degree)
 
-    def costs(self, coefficients: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def costs(self, coefficients: np.ndarray, toll: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each link's cost, and its slope in the link's flow."""
         delay, load = np.append(0.0, coefficients[1 : self.degree + 1]), flow * self.per_capacity
         slope = self.time * self.per_capacity * polynomial.polyval(load, polynomial.polyder(delay))
-        return self.fixed @ coefficients + self.time * polynomial.polyval(load, delay), slope
+        return self.fixed @ coefficients + toll * coefficients[0] + self.time * polynomial.polyval(load, delay), slope
 
-    def terms(self, flow: np.ndarray) -> np.ndarray:
+    def terms(self, toll: np.ndarray, flow: np.ndarray) -> np.ndarray:
         """The costs per unit of each coefficient, [links, coefficients]."""
         terms = self.fixed.copy()
+        terms[:, 0] += toll
         powers = polynomial.polyvander(flow * self.per_capacity, self.degree)
         terms[:, 1 : self.degree + 1] = self.time[:, None] * powers[:, 1:]
         return terms
 
-    def equilibrium(self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray) -> Assignment:
+    def equilibrium(self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray, toll: np.ndarray) -> Assignment:
         """The search starts from the routes of the last one, if the same pairs travel and the same links are open."""
         if not ((coefficients >= -1e-12 * coefficients.max()).all() and np.isfinite(coefficients).all()):
             raise SolverError(f"travel times need finite coefficients that are not negative, not {coefficients}")
-        layout, costs = _key(demand > 0, closed), partial(self.costs, coefficients.clip(min=0))
+        layout, costs = _key(demand > 0, closed), partial(self.costs, coefficients.clip(min=0), toll)
+        if (paid := costs(np.zeros_like(toll))[0] < 1e-12 * coefficients[0] * toll.clip(max=0)).any():
+            tail, head = self.roads.ends[paid.argmax()]
+            raise InputError(f"a negative toll pays drivers more than the link from {tail} to {head} costs them")
         start = self._latest.get(layout)
         found = self._remembered(
-            _key(coefficients, demand, closed), lambda: assign(self.roads, demand, closed, costs, start)
+            _key(coefficients, demand, closed, toll), lambda: assign(self.roads, demand, closed, costs, start)
         )
         self._latest = {layout: found.routes}
         return found
 
-    def jacobian(self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray) -> np.ndarray:
+    def jacobian(self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray, toll: np.ndarray) -> np.ndarray:
         """How the equilibrium's flows move with the coefficients, [links, coefficients]."""
-        found = self.equilibrium(coefficients, demand, closed)
-        return found.response(self.costs(coefficients.clip(min=0), found.flow)[1], self.terms(found.flow))
+        flow = self.equilibrium(coefficients, demand, closed, toll).flow
+        return self.response(coefficients, demand, closed, toll, self.terms(toll, flow))
+
+    def response(
+        self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray, toll: np.ndarray, change: np.ndarray
+    ) -> np.ndarray:
+        """How the equilibrium's flows move with a change of the link costs, [links] or [links, changes]."""
+        found = self.equilibrium(coefficients, demand, closed, toll)
+        return found.response(self.costs(coefficients.clip(min=0), toll, found.flow)[1], change)
 
     def conserves(self, counts: np.ndarray, demand: np.ndarray, closed: np.ndarray) -> bool:
         """Whether every link is counted, and up to rounding all that reaches a node leaves it or ends there."""
@@ -75,7 +86,7 @@ class Traffic:
         return bool(imbalance <= BALANCED * counts.max() and counts.min() >= 0 and not counts[closed].any())
 
     def reconcile(
-        self, coefficients: np.ndarray, counts: np.ndarray, demand: np.ndarray, closed: np.ndarray
+        self, coefficients: np.ndarray, counts: np.ndarray, demand: np.ndarray, closed: np.ndarray, toll: np.ndarray
     ) -> np.ndarray:
         """Flows that carry the demand and stay close to the counts, which are NaN for uncounted links.
 
@@ -88,18 +99,18 @@ class Traffic:
             coefficients = np.eye(len(coefficients))[0]
         coefficients, counts = coefficients.clip(min=0), np.nan_to_num(counts)
         typical = (counts[counted].mean() if counted.any() else 0.0) or demand.sum() or 1.0
-        spring = STIFFNESS * counted * self.costs(coefficients, counts)[0].mean() / np.hypot(counts, typical / 4)
+        spring = STIFFNESS * counted * self.costs(coefficients, toll, counts)[0].mean() / np.hypot(counts, typical / 4)
 
         def costs(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            cost, slope = self.costs(coefficients, flow)
+            cost, slope = self.costs(coefficients, toll, flow)
             return cost + spring * (flow - counts), slope + spring
 
         def solve() -> Assignment:
             # Any round ends on flows that carry the demand, so there is no failure to report.
-            start = self.equilibrium(coefficients, demand, closed).routes
+            start = self.equilibrium(coefficients, demand, closed, toll).routes
             return assign(self.roads, demand, closed, costs, start, RECONCILING_ROUNDS)
 
-        return self._remembered(_key(coefficients, demand, closed, counts, counted), solve).flow
+        return self._remembered(_key(coefficients, demand, closed, toll, counts, counted), solve).flow
 
     def _remembered(self, key: bytes, solve: Callable[[], Assignment]) -> Assignment:
         """Days often share their demand, and a derivative needs the routes behind an equilibrium that is known."""
