@@ -33,6 +33,7 @@ from .model import InverseGame as InverseGame
 from .neural import NeuralGame as NeuralGame
 from .results.certificate import Certificate as Certificate
 from .results.certificate import certify as certify
+from .results.design.policy import Policy as Policy
 from .results.fit import Fit as Fit
 from .results.what_if.counterfactual import Counterfactual as Counterfactual
 from .solvers.feasible import Polyhedron as Polyhedron

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 
 import pandas as pd
@@ -13,6 +13,9 @@ from torchgames.data.table import Source
 from torchgames.games.base import Game
 from torchgames.results import checkpoint, markups, prediction, shocks, storage, tables
 from torchgames.results.newcomers import Newcomers
+from torchgames.results.design import designer
+from torchgames.results.design.policy import Policy
+from torchgames.results.design.question import Custom, LeverName, ObjectiveName, Per, Question
 from torchgames.results.record import FitRecord
 from torchgames.results.what_if.answer import answer
 from torchgames.results.what_if.counterfactual import Counterfactual
@@ -77,6 +80,45 @@ class Fit(FitRecord):
                 happened. "auto" does so if the fit has hidden shocks, and "none" never.
         """
         return answer(self, Scenario.of(self, data, baseline, exit, merge, tax, saving, shocks), interval)
+
+    def design(
+        self,
+        data: Source | Observations,
+        lever: LeverName | None = None,
+        per: Per | None = None,
+        objective: ObjectiveName | Custom | None = None,
+        *,
+        lower: float | None = None,
+        upper: float | None = None,
+        only: str | None = None,
+        roads: Sequence[tuple[int, int]] = (),
+        damage: str | None = None,
+        damage_price: float = 1.0,
+        budget: float | None = None,
+        max_quantity: float | None = None,
+        max_damage: float | None = None,
+        interval: float = 0.9,
+        starts: int = 8,
+        evaluations: int | None = None,
+        on_step: Callable[[str], object] = lambda stage: None,
+    ) -> Policy:
+        """The tax, cap or toll that is best over the periods of `data`, in the mean over the fit's uncertainty.
+
+        Args:
+            lever, per: what to set, and which rows share a value. By default a tax for all, or a toll by link.
+            objective: by default total surplus, or travel time. Or a function to maximise, from the outcome's
+                tensors by name, each [periods, links], to one number.
+            lower, upper: bounds on each value. A toll is at least 0 unless `lower` says otherwise.
+            only, roads: a column that is 1 in the rows that the lever applies to; the links (from, to) to toll.
+            damage, damage_price: the column of the damage that a unit does, and what surplus is charged for it.
+            budget, max_quantity, max_damage: limits on net subsidies and on those totals, as means per period.
+            interval: the level of the intervals, which a fit without uncertainty goes without.
+            starts, evaluations: the most starts and policies to try. By default, as many policies as the size allows.
+            on_step: called with the stage in words, as the work goes on.
+        """
+        limits = budget, max_quantity, max_damage
+        question = Question.of(self, lever, per, objective, (lower, upper), only, roads, damage, damage_price, *limits)
+        return designer.design(self, data, question, interval, starts, evaluations, on_step)
 
     def parameters(self, interval: float = 0.9) -> pd.DataFrame:
         """One row per coefficient: its labels, estimate, standard error and interval, and whether it is identified."""

@@ -14,6 +14,8 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
+from torchgames.errors import SolverError
+
 MOST_FOR_SLSQP = 60
 MARGIN = 1e-8  # limits are aimed this far inside, so that the last iterates keep them
 MAX_ITERATIONS, MAX_MULTIPLIER_UPDATES = 1_000, 30
@@ -40,7 +42,7 @@ class _Differentiated:
         @torch.enable_grad()
         def traced(key: bytes) -> tuple[Tensor, Tensor]:
             point = torch.tensor(np.frombuffer(key)).to(like).requires_grad_()
-            return point, function(point)
+            return point, _finite(function(point))
 
         self._traced = traced
 
@@ -51,7 +53,13 @@ class _Differentiated:
         """Of weights · values."""
         leaf, values = self._traced(point.astype(float).tobytes())
         (gradient,) = torch.autograd.grad(values, leaf, torch.tensor(weights).to(values), retain_graph=True)
-        return gradient.cpu().double().numpy()
+        return _finite(gradient).cpu().double().numpy()
+
+
+def _finite(values: Tensor) -> Tensor:
+    if not values.isfinite().all():
+        raise SolverError("the objective or its gradient is not finite")
+    return values
 
 
 def _slsqp(values: _Differentiated, start: np.ndarray, bounds: optimize.Bounds, tolerance: float) -> None:
@@ -72,7 +80,9 @@ def _slsqp(values: _Differentiated, start: np.ndarray, bounds: optimize.Bounds, 
     )
 
 
-def _augmented_lagrangian(values: _Differentiated, point: np.ndarray, bounds: optimize.Bounds, tolerance: float) -> None:
+def _augmented_lagrangian(
+    values: _Differentiated, point: np.ndarray, bounds: optimize.Bounds, tolerance: float
+) -> None:
     """Minimise −objective + ‖max(0, multipliers + penalty · excess)‖² / (2 penalty), then update the multipliers."""
     multipliers, penalty, gap = np.zeros(len(values(point)) - 1), FIRST_PENALTY, np.inf
     margin = 100 * MARGIN  # this method comes from outside the limits, and more slowly

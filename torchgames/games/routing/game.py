@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.table import Source, Table, TableFormat, read_table
-from torchgames.errors import FitWarning, InputError
+from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.games.arguments import entry
 from torchgames.games.base import Block, Game
 from torchgames.games.routing import network, reading, tntp
@@ -219,7 +219,7 @@ class Routing(Game):
             gap, LARGEST_GAP, "Check that capacities and trips are in the same unit, or lower the degree."
         )
         if torch.is_grad_enabled() and coefficients.requires_grad:
-            response = self._response(coefficients, context)
+            response = self.response(coefficients, context)
             action = implicit(action, coefficients, lambda change: -times(response, change))
         if torch.is_grad_enabled() and (toll := conditions[-1]).requires_grad:
             reroute = partial(per_period, self.traffic.response, (links,), coefficients, *conditions)
@@ -230,7 +230,11 @@ class Routing(Game):
         return Equilibrium(action, gap, not self.roads.has_loop(constant))
 
     def jacobian(self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str]) -> Jacobian:
-        return DenseJacobian(self._response(coefficients, context))
+        return DenseJacobian(self.response(coefficients, context))
+
+    def response(self, coefficients: Tensor, context: Context) -> Tensor:
+        """The equilibrium's derivative, [..., links, coefficients]."""
+        return per_period(self.traffic.jacobian, self.fixed.shape, coefficients, *self._conditions(context))
 
     def complete(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """Flows close to the counts that carry the demand exactly. The gap of noisy counts could be negative."""
@@ -322,10 +326,6 @@ class Routing(Game):
         """What `Traffic` needs of each period: its demand, closed links and tolls."""
         flows = self.feasible_set(context)
         return flows.demand, flows.closed, self._toll(context)
-
-    def _response(self, coefficients: Tensor, context: Context) -> Tensor:
-        """The equilibrium's derivative, [..., links, coefficients]."""
-        return per_period(self.traffic.jacobian, self.fixed.shape, coefficients, *self._conditions(context))
 
     def _warn_if_overloaded(self, load: Tensor) -> None:
         if load.any() and load.max() > OVERLOADED * load[load > 0].median() and load.max() > 10:

@@ -53,7 +53,9 @@ class Traffic:
         terms[:, 1 : self.degree + 1] = self.time[:, None] * powers[:, 1:]
         return terms
 
-    def equilibrium(self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray, toll: np.ndarray) -> Assignment:
+    def equilibrium(
+        self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray, toll: np.ndarray
+    ) -> Assignment:
         """The search starts from the routes of the last one, if the same pairs travel and the same links are open."""
         if not ((coefficients >= -1e-12 * coefficients.max()).all() and np.isfinite(coefficients).all()):
             raise SolverError(f"travel times need finite coefficients that are not negative, not {coefficients}")
@@ -68,7 +70,9 @@ class Traffic:
         self._latest = {layout: found.routes}
         return found
 
-    def jacobian(self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray, toll: np.ndarray) -> np.ndarray:
+    def jacobian(
+        self, coefficients: np.ndarray, demand: np.ndarray, closed: np.ndarray, toll: np.ndarray
+    ) -> np.ndarray:
         """How the equilibrium's flows move with the coefficients, [links, coefficients]."""
         flow = self.equilibrium(coefficients, demand, closed, toll).flow
         return self.response(coefficients, demand, closed, toll, self.terms(toll, flow))

@@ -65,6 +65,11 @@ class Lever(ABC):
         """The policy scaled from nothing, at 0, through itself, at 1. [strengths, values]."""
         return (strength[:, None] * values).clamp(self.lower, self.upper)
 
+    def span(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """A range to plot, which holds both no policy and this one."""
+        margin = values.abs().maximum(self.reach / 4)
+        return (values - 1.25 * margin).maximum(self.lower), (values + 1.25 * margin).minimum(self.upper)
+
     def tidied(self, values: Tensor) -> Tensor:
         """The plainest values that give the same play."""
         return values
@@ -131,7 +136,13 @@ class Cap(Lever):
 
     def at_strength(self, values: Tensor, strength: Tensor) -> Tensor:
         scaled = self.reach.maximum(values).lerp(values, strength[:, None])
-        return scaled.where((strength[:, None] > 0) & (values < self.neutral), self.neutral).clamp(self.lower, self.upper)
+        return scaled.where((strength[:, None] > 0) & (values < self.neutral), self.neutral).clamp(
+            self.lower, self.upper
+        )
+
+    def span(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        binding = values.where(values < self.upper, self.reach)
+        return self.lower.maximum(binding / 4), (1.1 * self.reach.maximum(binding)).clamp(self.lower, self.upper)
 
     def tidied(self, values: Tensor) -> Tensor:
         """A cap that nothing reaches is lifted."""
@@ -231,7 +242,9 @@ def _applies(question: Question, rows: Rows, world: World) -> Tensor:
             raise InputError(f"the link from {start} to {end} is to be tolled, but the table has no row for that")
         applies &= chosen
     applies = applies.to(world.owner.device)
-    applies &= world.industry.present(world.context) if world.industry else world.game.feasible_set(world.context).upper > 0
+    applies &= (
+        world.industry.present(world.context) if world.industry else world.game.feasible_set(world.context).upper > 0
+    )
     if not applies.any():
         raise InputError(f"the {question.lever} applies to no row: each one is left out, closed or has no capacity")
     return applies

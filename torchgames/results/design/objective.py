@@ -10,12 +10,15 @@ from torch import Tensor
 
 from torchgames.errors import InputError
 from torchgames.games.routing.game import Routing
+from torchgames.likelihood.uncertainty import CELLS_AT_ONCE, Uncertainty
 from torchgames.results.design.levers import Lever, column
 from torchgames.results.design.question import SURPLUSES, Question
 from torchgames.results.prediction import Rows
-from torchgames.results.uncertainty import CELLS_AT_ONCE, Uncertainty
+from torchgames.results.record import FitRecord
 from torchgames.results.what_if.ledger import SURPLUS
 from torchgames.results.what_if.scenario import World, named
+
+PLAUSIBLE = 0.02  # the share of draws in which a market must have one demand curve
 
 Outcome = dict[str, Tensor]  # each is [..., periods, links], but consumer surplus is [..., periods, markets]
 
@@ -35,10 +38,11 @@ class Objective:
     Attributes:
         part: for each of the lever's values, the term of the score that it moves, [values]. Markets that share no
             value, no capacity and no limit are separate terms, and so separate problems.
+        pools_demand: whether consumer surplus takes estimates that differ within their errors as one demand curve.
     """
 
-    def __init__(self, question: Question, rows: Rows, lever: Lever, in_money: bool) -> None:
-        self.question, self.lever, self.in_money = question, lever, in_money
+    def __init__(self, fit: FitRecord, question: Question, rows: Rows, lever: Lever) -> None:
+        self.question, self.lever, self.in_money = question, lever, fit.in_money
         world, self.market = lever.world, lever.world.industry
         self.damage = None
         if question.damage is not None:
@@ -49,7 +53,8 @@ class Objective:
             ("damage", "damage", 1.0, question.max_damage),
         )
         self.limits = [Limit(name, measure, sign, most) for name, measure, sign, most in limits if most is not None]
-        self.has_surplus = self._has_surplus(world)
+        self.pools_demand = False
+        self.has_surplus = self._has_surplus(fit.uncertainty)
         self.separate = (
             self.market is not None
             and question.per in ("market", "link")
@@ -130,15 +135,21 @@ class Objective:
             raise InputError("the objective has no gradient; compute it from the outcome with torch, and never detach")
         return value.mean()
 
-    def _has_surplus(self, world: World) -> bool:
-        if self.market is None or not self.in_money:
+    def _has_surplus(self, uncertainty: Uncertainty | None) -> bool:
+        """Estimates may differ where the firms do share a demand curve, so it is enough that some draws have one."""
+        world, market = self.lever.world, self.market
+        if market is None or not self.in_money:
             return False
-        traded = self.market.per_market(self.market.present(world.context).sum(0)) > 0
-        lacking = traded & ~self.market.has_surplus(world.coefficients)
+        traded = market.per_market(market.present(world.context).sum(0)) > 0
+        lacking = traded & ~market.has_surplus(world.coefficients)
+        if lacking.any() and uncertainty is not None:
+            draws = world.coefficients + torch.cat([uncertainty.errors, -uncertainty.errors])
+            lacking &= torch.stack([market.has_surplus(draw) for draw in draws]).double().mean(0) < PLAUSIBLE
+            self.pools_demand = not lacking.any()
         if lacking.any() and self.question.objective in SURPLUSES:
-            names = [self.market.markets[market] for market in lacking.nonzero()[:, 0]]
+            names = [market.markets[number] for number in lacking.nonzero()[:, 0]]
             raise InputError(
                 f"{self.question.goal} is not defined in market{'s' * (len(names) > 1)} {named(names)}: "
-                f"{self.market.surplus_needs}"
+                f"{market.surplus_needs}"
             )
         return not lacking.any()

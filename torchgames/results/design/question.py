@@ -60,8 +60,6 @@ class Question:
         lever = lever or ("toll" if on_roads else "tax")
         per = per or ("link" if on_roads else "all")
         objective = objective or ("travel_time" if on_roads else "total_surplus")
-        if not isinstance(bounds, Sequence) or len(bounds) != 2:
-            raise InputError(f"bounds are a pair (lower, upper), with None for no bound, not {bounds!r}")
         lower = (-math.inf if lever == "tax" else 0.0) if bounds[0] is None else bounds[0]
         upper = math.inf if bounds[1] is None else bounds[1]
         limits = budget, max_quantity, max_damage

@@ -94,15 +94,15 @@ def _saving(row: pd.Series) -> str:
 def _cells(row: pd.Series) -> list[str]:
     change, baseline = row["change"], row["baseline"]
     share = f"{change / baseline:+.1%}" if baseline > 0 and math.isfinite(change) else ""
-    cells = [row["measure"], _number(baseline), _number(row["predicted"]), _number(change, "+"), share]
+    cells = [row["measure"], number(baseline), number(row["predicted"]), number(change, "+"), share]
     if "change_low" in row:
         cells.append(
-            f"{_number(row['change_low'], '+')} to {_number(row['change_high'], '+')}" if change == change else ""
+            f"{number(row['change_low'], '+')} to {number(row['change_high'], '+')}" if change == change else ""
         )
     return cells
 
 
-def _number(value: float, sign: str = "") -> str:
+def number(value: float, sign: str = "") -> str:
     if math.isnan(value) or value == 0:
         return "0" if value == 0 else "-"
     return f"{value:{sign},.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:{sign}.4g}"
