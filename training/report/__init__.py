@@ -25,7 +25,7 @@ def write_report(
 ) -> None:
     """Write the page, whole or not at all. A section whose metrics or deviations are absent says so."""
     play, table = sections.Play(fit, observations), sections.known_parameters(fit)
-    page = _PAGES.get_template("page.html").render(
+    page = PAGES.get_template("page.html").render(
         fit=fit,
         game=fit.game,
         neural=fit.model.describe() if isinstance(fit.model, tg.NeuralGame) else None,
@@ -57,10 +57,10 @@ def _name(value: object) -> str:
     return text if len(text) <= LONGEST_NAME else f"{text[: LONGEST_NAME - 21]}…{text[-20:]}"
 
 
-_PAGES = jinja2.Environment(
+PAGES = jinja2.Environment(
     loader=jinja2.PackageLoader(__name__, "templates"), autoescape=True, trim_blocks=True, lstrip_blocks=True
 )
-_PAGES.filters |= {
+PAGES.filters |= {
     "number": _number,
     "name": _name,
     "percent": "{:.1%}".format,

@@ -40,7 +40,7 @@ def curves(
         policies = values.repeat(len(axis), 1)
         policies[:, number] = axis
         names = lever.labels.iloc[number].to_dict()
-        parts.append(pd.DataFrame({**names, lever.name: axis.cpu().numpy(), **gains(policies)}))
+        parts.append(pd.DataFrame({"value": number, **names, lever.name: axis.cpu().numpy(), **gains(policies)}))
     strength = torch.linspace(0, 2, points, dtype=values.dtype, device=values.device)
     scaled = pd.DataFrame({"strength": strength.cpu().numpy(), **gains(lever.at_strength(values, strength))})
     return pd.concat(parts, ignore_index=True), scaled

@@ -10,7 +10,7 @@ from torchgames.results.what_if.scenario import World
 
 # Work is counted in cells: the cost of one link of a market in one period.
 SEARCH, MEAN, INTERVAL, CURVES = 3e8, 2e5, 2e7, 3e7
-PER_NETWORK, PER_ROAD, PER_COUPLED_LINK = 600_000, 1_000, 100
+PER_NETWORK, PER_ROAD, PER_COUPLED_LINK = 1_100_000, 1_000, 100
 LEAST_EVALUATIONS, LEAST_FOR_MEAN, LEAST_FOR_INTERVAL = 150, 2, 20
 
 

@@ -101,7 +101,7 @@ class Tax(Lever):
 
     def starts(self, random: Tensor) -> Tensor:
         alike = random.new_tensor([0.0, 0.5, -0.5])[:, None].expand(-1, random.shape[1])
-        return torch.cat([alike, 2.5 * random - 1.5])[: len(random)] * self.reach
+        return torch.cat([alike, 1.6 * random - 1])[: len(random)] * self.reach
 
     def _sizes(self) -> tuple[Tensor, Tensor]:
         """The reach is the tax that halves a market's sales. Margins set it, and can be far below prices."""

@@ -26,7 +26,7 @@ class Policy:
         by_row: the given rows, in order, with a column named after the lever, and those of a `Counterfactual`.
         by_market, by_firm, total: who gains and who loses, as in a `Counterfactual`. For roads, `total` alone.
         by_origin: for roads, the `trips` from each origin and the mean cost of one, in time and tolls.
-        curves: the `gain` as one of the weightiest values moves alone, and whether it is `within_limits`.
+        curves: the `gain` as one `value`, a row of `values`, moves alone, and whether it is `within_limits`.
         by_strength: the same as the whole policy is scaled, from a `strength` of 0 to 2.
         starts: the fitted game's `gain` where each `start` of the search ended.
         warnings: what not to take at face value.
@@ -56,12 +56,17 @@ class Policy:
     starts: pd.DataFrame
     warnings: list[str]
 
+    def largest(self, count: int) -> pd.DataFrame:
+        """That many rows of `values`, in their order. Caps that bind come before those that do not."""
+        sizes = self.values[self.lever].abs().replace(float("inf"), -1)
+        return self.values.loc[sizes.nlargest(count).index].sort_index()
+
     def summary(self) -> str:
         """What printing shows, less the warnings."""
-        largest = self.values.loc[self.values[self.lever].abs().replace(float("inf"), 0).nlargest(VALUES_SHOWN).index]
+        largest = self.largest(VALUES_SHOWN)
         lines = [
             f"The best {self.question}. Means over {self.periods:,} period{'s' * (self.periods != 1)}.",
-            largest.sort_index().to_string(index=False, formatters={self.lever: number}),
+            largest.to_string(index=False, formatters={self.lever: number}),
         ]
         if hidden := len(self.values) - len(largest):
             lines.append(f"{hidden:,} more are not shown.")
