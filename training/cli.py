@@ -19,6 +19,7 @@ from training.flags import parse
 COMMANDS = {
     "train": ("training.run", "learn a game from a table, or from the paper's simulator"),
     "predict": ("training.predict", "predict play, or answer a what-if, from a run folder"),
+    "design": ("training.design", "find the best tax, cap or toll for a run folder's game"),
     "stream": ("training.stream", "learn from a file or standard input as periods arrive"),
     "simulate": ("training.simulate", "write a table of the paper's game"),
     "reproduce": ("training.reproduce", "redraw the paper's figures"),

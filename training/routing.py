@@ -57,14 +57,18 @@ def scenario(
     close: Sequence[str],
 ) -> tuple[Routing, Table]:
     """The fitted game as changed by the flags, and the rows to predict: without data, every link once."""
-    links = [_link(text) for listed in close for text in listed.split(",")]
+    links = links_named(close, "--close")
     game = game.changed(trips=trips, demand_scale=1.0 if demand_scale is None else demand_scale, close=links)
     return game, Routing.read_flows(*data, format=format) if data else read_table(pd.DataFrame(game.action_labels))
 
 
-def _link(text: str) -> tuple[int, int]:
+def links_named(texts: Sequence[str], flag: str) -> list[tuple[int, int]]:
+    return [_link(text, flag) for listed in texts for text in listed.split(",")]
+
+
+def _link(text: str, flag: str) -> tuple[int, int]:
     if not (nodes := re.fullmatch(r"\s*(\d{1,15})\s*[-–]\s*(\d{1,15})\s*", text)):
-        raise InputError(f"--close takes a link as FROM-TO, such as 10-15, not {text!r}")
+        raise InputError(f"{flag} takes a link as FROM-TO, such as 10-15, not {text!r}")
     return int(nodes[1]), int(nodes[2])
 
 

@@ -195,12 +195,14 @@ class Toll(Lever):
         enough = (paid / marginal).where(marginal > 0, 1.0).max()
         factors = [1.0, enough] if enough > 1.001 else [1.0]
         pigou = [self._by_group((factor * marginal - paid).mean(0), "mean") for factor in factors]
-        return torch.cat([torch.stack([*pigou, self.neutral]), random.square() * self.reach])[: len(random)]
+        # With few roads tolled, drivers crowd the others, so the best tolls are lower than Pigou's.
+        lower = random * (pigou[0].clamp(min=0) + self.reach / 2) / 2
+        return torch.cat([torch.stack([*pigou, self.neutral]), lower])[: len(random)]
 
     def _sizes(self) -> tuple[Tensor, Tensor]:
         marginal, flow = self.roads.marginal_times(self.world.coefficients, self.baseline), self.baseline
         typical = (marginal * flow).sum() / flow.sum() if flow.any() else marginal.mean()
-        reach = marginal.mean(0).maximum(typical)
+        reach = marginal.mean(0).maximum(typical) / 2
         return reach, reach * (flow.mean(0) + flow.mean() / 4)
 
     def _bound(self, question: Question, far: Tensor) -> None:

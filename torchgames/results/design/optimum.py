@@ -122,7 +122,7 @@ class Optimiser:
 
     def _sizes(self, totals: Tensor) -> tuple[float, Tensor]:
         gains, moves = [], [(totals - self.most).abs()]
-        for start in self.starts[:3]:
+        for start in self.starts[:5]:
             try:
                 score, moved = self.objective(start[None])
             except SolverError:
