@@ -65,10 +65,16 @@ def forecasts(seeds):
             batch = data.batch if prices else data.batch._replace(outcomes={})
             learner, scored = tg.OnlineLearner(simulator.game), []
             learner.learn_many(batch.take(slice(-SCORED)))
-            learner.learn_many(batch.take(slice(-SCORED, None)), lambda model, part, _, s=scored: s.append(model(part[0])))
+            learner.learn_many(
+                batch.take(slice(-SCORED, None)), lambda model, part, _, s=scored: s.append(model(part[0]))
+            )
             best = kalman_forecasts(simulator, batch, noise)[-SCORED:]
-            ratios.append(float((torch.cat(scored) - batch.action[-SCORED:]).norm() / (best - batch.action[-SCORED:]).norm()))
-        print(f"  bounded {bounded}, η {noise}, prices {prices}: median {np.median(ratios):.2f}, worst {max(ratios):.2f}")
+            ratios.append(
+                float((torch.cat(scored) - batch.action[-SCORED:]).norm() / (best - batch.action[-SCORED:]).norm())
+            )
+        print(
+            f"  bounded {bounded}, η {noise}, prices {prices}: median {np.median(ratios):.2f}, worst {max(ratios):.2f}"
+        )
 
 
 def two_stage_slopes(simulator, batch):
@@ -91,7 +97,9 @@ def slopes(seeds):
         for seed in seeds:
             simulator, data = market(seed, bounded, noise)
             truth = simulator.game.split(simulator.coefficients)["slope"].numpy()
-            errors["two-stage least squares"] += list(np.fromiter(two_stage_slopes(simulator, data.batch), float) / truth)
+            errors["two-stage least squares"] += list(
+                np.fromiter(two_stage_slopes(simulator, data.batch), float) / truth
+            )
             for shocks in hits:
                 found = tg.fit(data, simulator.game, shocks=shocks).parameters().query("parameter == 'slope'")
                 errors[shocks] += list(found["estimate"] / truth)

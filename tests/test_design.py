@@ -160,7 +160,9 @@ def test_interval_and_chance_of_harm_match_a_gain_that_is_linear_in_the_error():
     step = 3 / STIFFNESS  # the gain is FIRMS · step · (margin · SLOPE / STIFFNESS − EFFICIENT · step / 2)
     mean, spread = FIRMS * step * (8 * SLOPE / STIFFNESS - EFFICIENT * step / 2), FIRMS * step * 3 * SLOPE / STIFFNESS
     assert policy.gain == pytest.approx(mean)
-    assert [policy.gain_low, policy.gain_high] == pytest.approx([mean - 1.645 * spread, mean + 1.645 * spread], abs=0.02)
+    assert [policy.gain_low, policy.gain_high] == pytest.approx(
+        [mean - 1.645 * spread, mean + 1.645 * spread], abs=0.02
+    )
     assert policy.chance_of_harm == pytest.approx(float(torch.special.ndtr(torch.tensor(-mean / spread))), abs=0.005)
 
 
@@ -206,7 +208,7 @@ def test_surplus_needs_one_demand_curve_as_far_as_the_data_can_tell():
 
 def test_a_cap_needs_no_money_if_its_objective_needs_none():
     fit, table = symmetric()
-    policy = replace(fit, in_money=False).design(table, "cap", objective=lambda x: -(x["quantity"].sum() - 1.5) ** 2)
+    policy = replace(fit, in_money=False).design(table, "cap", objective=lambda x: -((x["quantity"].sum() - 1.5) ** 2))
     assert lone(policy) == pytest.approx(0.5, rel=1e-4)
 
 

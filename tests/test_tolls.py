@@ -39,7 +39,12 @@ def test_a_tolled_equilibrium_leaves_no_gain_and_has_the_right_gradients():
 
     tolled = tg.Batch({**context, "toll": toll.expand(2, -1)}, flows(3 * coefficients, toll))
     model = tg.InverseGame(game, start=coefficients)
-    assert tg.suboptimality_loss(model, tolled) < 1e-8 < 1e-3 < tg.suboptimality_loss(model, tolled._replace(context=context))
+    assert (
+        tg.suboptimality_loss(model, tolled)
+        < 1e-8
+        < 1e-3
+        < tg.suboptimality_loss(model, tolled._replace(context=context))
+    )
     assert torch.autograd.gradcheck(flows, ((3 * coefficients).requires_grad_(), toll.requires_grad_()), 1e-4, 1e-4)
 
 

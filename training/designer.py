@@ -2,17 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-
-from tqdm import tqdm
-
-from torchgames.data.writing import write_table
-from torchgames.results.prediction import unobserved
-from training import predictor, routing
-from training.policy_page import policy_page
-from training.settings import predict
 from training.settings.design import Settings
-from training.what_if import beside
 
 TABLES = {"policy": "values", "by_market": "by_market", "by_firm": "by_firm", "by_origin": "by_origin"}
 

@@ -98,7 +98,7 @@ def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Te
         slopes = game.join({block.name: float(block.name == "slope") for block in game.blocks})
         force = Point(slopes / coefficients.where(slopes > 0, 1.0) / slopes.sum(), torch.zeros_like(point.shared))
         following = system.solve(force).coefficients
-        data = data + slack * _shocks(DRAWS + 1)[:, -1:].to(data) * following / (following @ force.coefficients)
+        data = data + slack * standard_draws(DRAWS + 1)[:, -1:].to(data) * following / (following @ force.coefficients)
     return Trust(Uncertainty(data + doubt), identified, scale_known)
 
 

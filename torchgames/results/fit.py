@@ -12,10 +12,10 @@ from torchgames.data.batch import Observations
 from torchgames.data.table import Source
 from torchgames.games.base import Game
 from torchgames.results import checkpoint, markups, prediction, shocks, storage, tables
-from torchgames.results.newcomers import Newcomers
 from torchgames.results.design import designer
 from torchgames.results.design.policy import Policy
 from torchgames.results.design.question import Custom, LeverName, ObjectiveName, Per, Question
+from torchgames.results.newcomers import Newcomers
 from torchgames.results.record import FitRecord
 from torchgames.results.what_if.answer import answer
 from torchgames.results.what_if.counterfactual import Counterfactual

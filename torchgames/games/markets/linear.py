@@ -182,7 +182,9 @@ class LinearMarket(Market):
         held = (before == 0) | (before == earlier[self.bound_name])
         idle = held & (self.implied_shocks(coefficients, carried.previous)["cost_shock"] == 0)
         response = torch.as_tensor(plain.counted).lerp(nothing + 1, leak) / self.conditions(coefficients, context)[1]
-        direct = plain.direct[:, 0] - (carried.carry * response).unsqueeze(1) * demand.where(idle.unsqueeze(1), marginal)
+        direct = plain.direct[:, 0] - (carried.carry * response).unsqueeze(1) * demand.where(
+            idle.unsqueeze(1), marginal
+        )
         rows = [(direct, pull)]
         if outcomes:
             outcome, through_market = self._outcome_rows(coefficients, action, context, direct, pull)
