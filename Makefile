@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint wheel-check
+.PHONY: run test lint docs wheel-check
 
 run: .venv/installed
 	$(BIN)/python -m training.run $(ARGS)
@@ -14,6 +14,9 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
 
 wheel-check: .venv/installed
 	PYTHON=$(PYTHON) bash .ci/check-install wheel

@@ -9,7 +9,7 @@ torch.set_num_threads(1)  # tests run side by side, on small tensors
 
 @pytest.fixture(scope="session")
 def shared_data():
-    """Public data that is not ours to ship. docs/development.md says how to lay it out."""
+    """Public data that is not ours to ship. docs/reference/development.md says how to lay it out."""
     folder = Path(__file__).parents[2] / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the public data sets are not beside the project")

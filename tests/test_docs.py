@@ -9,8 +9,12 @@ import pytest
 import torchgames as tg
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "distributed.py"})  # it needs torchrun
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
 def python_in(page):
@@ -18,7 +22,7 @@ def python_in(page):
 
 
 @pytest.mark.filterwarnings("ignore::torchgames.FitWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if python_in(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if python_in(page)], ids=name_of)
 def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -37,7 +41,7 @@ def test_example_runs(script, tmp_path, monkeypatch, capsys):
     assert not re.search(r"\bnan\b", printed)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
@@ -47,11 +51,11 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_the_site_lists_every_page():
+    listed = re.findall(r"[\w/-]+\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    assert sorted(listed) == sorted(map(name_of, PAGES[1:]))
 
 
 def test_every_public_name_loads_and_is_listed():
-    listed = (ROOT / "docs" / "library.md").read_text(encoding="utf-8")
+    listed = (ROOT / "docs" / "how-to" / "training-loop.md").read_text(encoding="utf-8")
     assert [name for name in tg.__all__ if getattr(tg, name) is None or f"`{name}" not in listed] == []
