@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import pytest
 import torch
 
 torch.set_num_threads(1)  # tests run side by side, on small tensors
+logging.getLogger("torchgames.kernels").disabled = True  # which test has to compile is a matter of chance
 
 
 @pytest.fixture(scope="session")

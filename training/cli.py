@@ -7,9 +7,11 @@ from __future__ import annotations
 
 import argparse
 import io
+import logging
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from torchgames import __version__
@@ -43,7 +45,7 @@ def launch(command: str, arguments: Sequence[str] | None = None) -> int:
     """Run one command. Whatever the user can mend gets one message, and no traceback."""
     _print_anything()
     module = import_module(COMMANDS[command][0])
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _showing_compilation():
         warnings.simplefilter("always", FitWarning)
         warnings.showwarning = _Notices()
         try:
@@ -68,6 +70,21 @@ def _print_anything() -> None:
     for console in (sys.stdout, sys.stderr):
         if isinstance(console, io.TextIOWrapper):
             console.reconfigure(errors="backslashreplace")
+
+
+@contextmanager
+def _showing_compilation() -> Iterator[None]:
+    """The library logs that it must compile. That explains a wait, and is no warning about the run."""
+    log, console = logging.getLogger("torchgames.kernels"), logging.StreamHandler(sys.stderr)
+    console.setFormatter(logging.Formatter("note: %(message)s"))
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(console)
+    try:
+        yield
+    finally:
+        log.removeHandler(console)
+        log.setLevel(level)
 
 
 class _Notices:
