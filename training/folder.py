@@ -21,6 +21,7 @@ CONFIG, METRICS, PARAMETERS, DEVIATIONS, REPORT = (
     "deviations.csv",
     "report.html",
 )
+SHOCKS = "shocks.csv"
 _RUN_FILE = re.compile(
     r"checkpoint(\.previous)?\.pt|config\.yaml|metrics\.json|report\.html|events\.out\.tfevents\..*|\.lock"
     r"|(parameters|deviations|rejects|shocks|markups)\.csv",

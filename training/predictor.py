@@ -39,7 +39,8 @@ def predict(settings: Settings) -> None:
         baseline = _read(settings.baseline, settings.table_format(), layout, fit.game) if settings.baseline else None
     table.as_given = True
     answer = what_if.ask(settings, fit, table, baseline)
-    predictions = answer.by_row if answer else fit.predict(table, settings.interval)
+    options = settings.model_dump(include={"interval", "forecast_interval", "newcomers"})
+    predictions = answer.by_row if answer else fit.predict(table, **options)
     unobserved(fit.game, table).list_ignored()
     write_result(predictions, settings.out, "predict")
     print(f"Wrote {len(predictions):,} rows to {settings.out}", file=sys.stderr)

@@ -21,13 +21,18 @@ class Settings(Flags):
     noise: float = Field(0.1, ge=0, le=1e6, description="the noise level η, relative to the size of the equilibrium")
     seed: Seed = Field(0, description="chooses the game and the observations")
     prices: bool = Field(False, description="add a price column")
+    shocks: float = Field(0.0, ge=0, le=1e6, description="the size of hidden demand and cost shocks, such as 0.1")
+    persistence: float = Field(0.9, ge=0, lt=1, description="their autocorrelation from one period to the next")
+    outages: float = Field(0.0, ge=0, lt=0.8, description="the share of periods in which a link has no capacity")
+    cost_shifter: bool = Field(False, description="add a cost_fuel column, which moves costs")
 
 
 def execute(settings: Settings) -> None:
     from training.results_file import require_writable, write_result
 
     require_writable(settings.out)
-    table = tg.Simulator(settings.seed).table(settings.periods, settings.noise, prices=settings.prices)
+    market = settings.model_dump(include={"shocks", "persistence", "outages", "cost_shifter"})
+    table = tg.Simulator(settings.seed, **market).table(settings.periods, settings.noise, prices=settings.prices)
     write_result(table, settings.out, "simulate")
     print(f"Wrote {settings.periods:,} periods, {len(table):,} rows, to {settings.out}", file=sys.stderr)
 

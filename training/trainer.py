@@ -27,6 +27,7 @@ from training.summary import summarise
 
 SIMULATED_BATCH, SIMULATED_STEPS = 32, 300
 DEVIATIONS_KEPT = 100_000
+SHOCK_CELLS = 500_000  # shocks.csv holds the last periods, with about this many actions in all
 MUCH_WORSE = 1.25
 
 
@@ -100,6 +101,7 @@ def _fit(
         ridge=settings.ridge,
         distributed=distributed,
         on_step=hook,
+        shocks=settings.shocks,
     )
 
 
@@ -145,5 +147,7 @@ def _write_results(out: Path, problem: Problem, fit: tg.Fit, metrics: dict[str, 
     deviations = fit.deviations(problem.observations) if "loss" in metrics else None
     if deviations is not None:
         write_table(deviations.head(DEVIATIONS_KEPT), out / folder.DEVIATIONS)
+    latest = problem.observations.split(max(len(problem.observations) - SHOCK_CELLS // len(fit.game.owner) - 1, 0))[1]
+    write_table(fit.shocks(latest), out / folder.SHOCKS)
     write_report(out / folder.REPORT, fit, problem.observations, metrics, deviations)
     print(summarise(fit, metrics, out))

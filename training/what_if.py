@@ -21,7 +21,7 @@ from training.settings.predict import Settings
 
 def ask(settings: Settings, fit: tg.Fit, table: Table, baseline: Table | None) -> Counterfactual | None:
     """None if no flag asks a what-if."""
-    if baseline is None and settings.tax is None and not (settings.exit or settings.merge):
+    if not settings.is_what_if:
         return None
     firms = {clean(str(name)) for name in fit.game.players}
     mergers = [split_names(text, firms, least=2) for text in settings.merge]

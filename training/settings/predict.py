@@ -1,8 +1,8 @@
 """The flags of `torchgames predict`."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from training.flags import Location, Many, TableFlags
 
@@ -16,6 +16,12 @@ class Settings(TableFlags):
     data: Many[Location] = Field([], description="the table to predict; it needs no observed action")
     out: Location = Field(description="the table to write; its extension chooses the format")
     interval: float | None = Field(None, gt=0, lt=1, description="add low and high, at a level such as 0.9")
+    forecast_interval: float | None = Field(
+        None, gt=0, lt=1, description="add forecast_low and forecast_high, which bound what will be observed"
+    )
+    newcomers: Literal["refuse", "typical"] = Field(
+        "refuse", description="typical gives an unknown firm its market's typical parameters, and marks its rows"
+    )
     game: str | None = Field(None, description="MODULE:NAME, if the run is of a game of your own")
 
     baseline: Location | None = Field(None, description="what-if: compare with this table, of the same periods")
@@ -28,3 +34,15 @@ class Settings(TableFlags):
     trips: Location | None = Field(None, description="routing: another TNTP trips file")
     demand_scale: float | None = Field(None, gt=0, description="routing: multiply all trips by this")
     close: Many[str] = Field([], description="routing: close these links, each written FROM-TO")
+
+    @property
+    def is_what_if(self) -> bool:
+        return self.baseline is not None or self.tax is not None or bool(self.exit or self.merge)
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        if self.is_what_if and self.forecast_interval:
+            raise ValueError("--forecast-interval is for a forecast; a what-if takes --interval")
+        if self.is_what_if and self.newcomers != "refuse":
+            raise ValueError("--newcomers is for a forecast; for a what-if, train on a table that has the new firms")
+        return self

@@ -18,6 +18,9 @@ class Settings(TableFlags):
     method: Literal["likelihood", "sub"] | None = Field(
         None, description="the estimator; by default likelihood, where the game has it"
     )
+    shocks: Literal["auto", "none"] | None = Field(
+        None, description="auto, the default for a new stream, keeps the hidden shocks that the data support"
+    )
     follow: bool = Field(False, description="wait for the file to grow, until interrupted")
     half_life: float | None = Field(None, ge=1, description="forget: after this many periods, a period counts half")
     checkpoint_every: float = Field(2.0, ge=0, description="seconds between checkpoints, while periods keep coming")

@@ -27,6 +27,9 @@ class Settings(TableFlags):
     restrict: Many[Annotated[dict[str, str], BeforeValidator(pairs)]] = Field(
         [], description="fix, bound or tie parameters: parameter=cost,firm=A,value=20 or parameter=slope,tie=market"
     )
+    shocks: Literal["auto", "none"] = Field(
+        "auto", description="auto keeps the hidden shocks that the data support; none takes all noise as independent"
+    )
     holdout: float = Field(0.2, ge=0, lt=1, description="the last share of the periods, on which error is reported")
     seed: Seed = Field(0, description="for the simulation, the batches and a network's first weights")
 

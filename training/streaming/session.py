@@ -74,7 +74,7 @@ class Session:
                 limit = max(limit // 2, LEAST_READ) if now - began > READ_SECONDS else min(2 * limit, MOST_READ)
             wait = every and max(self.saving_took / SAVING_SHARE, 0 if pieces is None else every)
             if self.unsaved and now - self.saved_at >= wait and not self.source.ended:
-                self._save(*self._outlook(idle=pieces is None))
+                self._save(*self._outlook(idle=pieces is None), idle=pieces is None)
                 self.unsaved = pieces is not None  # the open period is looked at once the input pauses
             elif pieces is None:
                 time.sleep(POLL_SECONDS)
@@ -83,7 +83,7 @@ class Session:
         from training.report import write_report
 
         outlook, fit = self._outlook(idle=True)
-        metrics = self._save(outlook, fit)
+        metrics = self._save(outlook, fit, idle=True)
         with writing(self.out):
             self._write_journal(outlook)  # beyond the checkpoint, as the last period is read again if the input grows
         if fit is None:
@@ -133,7 +133,7 @@ class Session:
         outlook.label_changes(fit.statistics.get("changes", ()))
         return outlook, fit
 
-    def _save(self, outlook: Progress, fit: tg.Fit | None) -> dict[str, Any]:
+    def _save(self, outlook: Progress, fit: tg.Fit | None, idle: bool) -> dict[str, Any]:
         began = time.perf_counter()
         if fit is None:
             self.saved_at = began
@@ -148,6 +148,8 @@ class Session:
             write_text(self.out / folder.CONFIG, config_text(self.settings))
             write_table(fit.parameters(), self.out / folder.PARAMETERS)
             folder.write_metrics(self.out, metrics)
+            if idle:  # a long table, which can wait while periods keep coming
+                write_table(fit.shocks(), self.out / folder.SHOCKS)
         self._announce(outlook)
         self.saved_at = time.perf_counter()
         self.saving_took = self.saved_at - began

@@ -60,7 +60,7 @@ def restore(settings: Settings) -> State:
         if settings.start:
             return _from_fit(settings, _read(settings.start), own)
         game = own or getattr(tg, BUILT_IN[settings.game or "cournot"])
-        return _fresh(settings, tg.OnlineLearner(game, method=settings.method, half_life=settings.half_life), game)
+        return _fresh(settings, _learner(settings, game), game)
     contents = _read(out)
     if "stream" not in contents:
         if settings.start and not (settings.start.exists() and settings.start.samefile(out)):
@@ -81,8 +81,12 @@ def _read(run: Path) -> dict[str, Any]:
         raise tg.InputError(f"{str(error).split(';')[0].removesuffix('. Is this a run folder?')}. {cure}") from error
 
 
+def _learner(settings: Settings, start: tg.Game | type[tg.Game] | tg.Fit) -> tg.OnlineLearner:
+    return tg.OnlineLearner(start, method=settings.method, half_life=settings.half_life, shocks=settings.shocks)
+
+
 def _fresh(settings: Settings, learner: tg.OnlineLearner, game: tg.Game | type[tg.Game]) -> State:
-    settings = settings.model_copy(update={"method": learner.method})
+    settings = settings.model_copy(update={"method": learner.method, "shocks": learner.shocks})
     return State(settings, Progress(learner, Screen(Schema.of(game), settings.table_format())), Place())
 
 
@@ -94,13 +98,13 @@ def _from_fit(settings: Settings, contents: Mapping[str, Any], own: tg.Game | No
     settings, section = settings.model_copy(update=layout), contents.get("stream")
     if section and (earlier := online.unpack(contents, own)).periods:
         # The stored fit may hold the open period too, which the stream will read again.
-        learner = tg.OnlineLearner(earlier.to_fit(), method=settings.method, half_life=settings.half_life)
+        learner = _learner(settings, earlier.to_fit())
         state = _fresh(settings, learner, fit.game)
         state.progress.periods = schema.unpack_periods(section["periods"])
         state.progress.screen.marks, state.progress.tally.labels = section["decimal_marks"], section["tally"]["labels"]
         state.progress.tally.totals = schema.unpack_tally(section["tally"]).totals
         return state._replace(place=schema.unpack_place(section["place"]))
-    learner = tg.OnlineLearner(fit, method=settings.method, half_life=settings.half_life)
+    learner = _learner(settings, fit)
     notice = (
         f"Going on from a fit of {learner.periods:,} periods. Give only new periods: any of those would count twice."
     )
@@ -112,7 +116,7 @@ def _resumed(settings: Settings, contents: Mapping[str, Any], own: tg.Game | Non
     learner, section = online.unpack(contents, own), contents["stream"]
     game = storage.unpack_game(contents["fit"]["game"], own)
     _require_game(settings, game)
-    stored = {"method": learner.method, "half_life": learner.half_life, **contents["table"]}
+    stored = {"method": learner.method, "half_life": learner.half_life, "shocks": learner.shocks, **contents["table"]}
     for name, value in stored.items():
         if name in settings.model_fields_set and getattr(settings, name) != value:
             raise tg.InputError(
