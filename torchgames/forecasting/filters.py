@@ -59,7 +59,7 @@ def _discounted(values: np.ndarray, decay: float, lag: int, before: np.ndarray |
     terms = np.stack([np.where(seen, values, 0.0), seen], 1)
     if before is not None:
         terms[:lag] += decay * before[: len(terms)]
-    if len(terms) <= lag:
+    if len(terms) <= lag or not terms.size:
         return terms
     from scipy.signal import lfilter  # slow to import
 
