@@ -64,8 +64,9 @@ def markets(options: argparse.Namespace) -> None:
     for objective, tied in (("tax_revenue", False), ("total_surplus", True), ("total_surplus", False)):
         seeds = range(options.first_seed, options.first_seed + options.games)
         cases = pd.DataFrame(market_case(seed, objective, tied) for seed in seeds)
+        share = cases["share"]
         print(
-            f"| {objective} | {'tied' if tied else 'free'} | {cases['share'].median():.2%} | {cases['share'].min():.1%} "
+            f"| {objective} | {'tied' if tied else 'free'} | {share.median():.2%} | {share.min():.1%} "
             f"| {cases['covered'].mean():.0%} | {cases['refused'].sum():.0f} | {cases['seconds'].median():.1f} s |",
             flush=True,
         )

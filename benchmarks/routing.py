@@ -1,6 +1,7 @@
-"""How well the congestion curve of Sioux Falls and Anaheim is learned, from exact flows and from noisy counts.
+"""How well the congestion curve of a road network is learned, from exact flows and from noisy counts.
 
     python benchmarks/routing.py DATA [--noise 0.01 0.05 0.1] [--uncounted 0.3] [--seeds 5] [--method vi]
+        [--networks SiouxFalls Anaheim ChicagoSketch]
 
 DATA holds tntp/SiouxFalls_net.tntp and its like, from Transportation Networks for Research.
 """
@@ -39,10 +40,11 @@ def main() -> None:
     parser.add_argument("--uncounted", type=float, default=0.0, help="the share of links without a count")
     parser.add_argument("--seeds", type=int, default=5, help="noisy figures are medians over this many draws")
     parser.add_argument("--method")
+    parser.add_argument("--networks", nargs="+", default=["SiouxFalls", "Anaheim"])
     options = parser.parse_args()
     folder = options.data / "tntp" if (options.data / "tntp").is_dir() else options.data
     print("| network | noise | method | curve error | flow error | CPU time |\n|" + " --- |" * 6)
-    for name in ("SiouxFalls", "Anaheim"):
+    for name in options.networks:
         for noise in options.noise:
             seeds = range(options.seeds if noise or options.uncounted else 1)
             methods, figures = zip(*(measure(folder, name, noise, seed, options) for seed in seeds), strict=True)

@@ -45,7 +45,8 @@ def test_a_tolled_equilibrium_leaves_no_gain_and_has_the_right_gradients():
         < 1e-3
         < tg.suboptimality_loss(model, tolled._replace(context=context))
     )
-    assert torch.autograd.gradcheck(flows, ((3 * coefficients).requires_grad_(), toll.requires_grad_()), 1e-4, 1e-4)
+    inputs = (3 * coefficients).requires_grad_(), toll.requires_grad_()
+    assert torch.autograd.gradcheck(flows, inputs, eps=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(("toll", "message"), [(-1.0, "from 2 to 3"), (torch.inf, "finite")])

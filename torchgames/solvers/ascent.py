@@ -11,7 +11,6 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from torchgames.errors import SolverError
@@ -29,7 +28,7 @@ def ascend(function: Values, start: Tensor, lower: Tensor, upper: Tensor, tolera
 
     At a kink the last iterate need not be the best, so nothing is returned: `function` keeps the best that it sees.
     """
-    values, bounds = _Differentiated(function, start), optimize.Bounds(lower.cpu().numpy(), upper.cpu().numpy())
+    values, bounds = _Differentiated(function, start), torch.stack([lower, upper], -1).cpu().numpy()
     point = start.cpu().numpy()
     (_slsqp if len(point) <= MOST_FOR_SLSQP else _augmented_lagrangian)(values, point, bounds, tolerance)
 
@@ -62,14 +61,16 @@ def _finite(values: Tensor) -> Tensor:
     return values
 
 
-def _slsqp(values: _Differentiated, start: np.ndarray, bounds: optimize.Bounds, tolerance: float) -> None:
+def _slsqp(values: _Differentiated, start: np.ndarray, bounds: np.ndarray, tolerance: float) -> None:
+    from scipy.optimize import minimize  # slow to import, and most commands never need it
+
     objective, *limits = -np.eye(len(values(start)))
     slack = {
         "type": "ineq",
         "fun": lambda point: -values(point)[1:] - MARGIN,
         "jac": lambda point: np.stack([values.gradient(point, limit) for limit in limits]),
     }
-    optimize.minimize(
+    minimize(
         lambda point: -values(point)[0],
         start,
         jac=lambda point: values.gradient(point, objective),
@@ -80,10 +81,10 @@ def _slsqp(values: _Differentiated, start: np.ndarray, bounds: optimize.Bounds, 
     )
 
 
-def _augmented_lagrangian(
-    values: _Differentiated, point: np.ndarray, bounds: optimize.Bounds, tolerance: float
-) -> None:
+def _augmented_lagrangian(values: _Differentiated, point: np.ndarray, bounds: np.ndarray, tolerance: float) -> None:
     """Minimise −objective + ‖max(0, multipliers + penalty · excess)‖² / (2 penalty), then update the multipliers."""
+    from scipy.optimize import minimize
+
     multipliers, penalty, gap = np.zeros(len(values(point)) - 1), FIRST_PENALTY, np.inf
     margin = 100 * MARGIN  # this method comes from outside the limits, and more slowly
 
@@ -96,7 +97,7 @@ def _augmented_lagrangian(
 
     options = {"ftol": tolerance, "gtol": 0.0, "maxiter": MAX_ITERATIONS, "maxcor": 30}
     for _ in range(MAX_MULTIPLIER_UPDATES):
-        point = optimize.minimize(lagrangian, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        point = minimize(lagrangian, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
         previous, gap = gap, np.abs(prices(point) - multipliers).max(initial=0.0) / penalty
         if gap < margin:
             return

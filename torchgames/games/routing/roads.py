@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from torchgames.errors import InputError, SolverError
+from torchgames.kernels.compiling import kernels_suit
+from torchgames.kernels.shortest_paths import grow_trees, load_trees, trace_routes
 
 MAX_LINKS = 200_000
 MAX_TREE_CELLS = 100_000_000  # origins times nodes
@@ -19,17 +21,15 @@ class Trees(NamedTuple):
 
     Attributes:
         distance: for each pair, infinite if no route joins it, [pairs].
-        previous: the vertex before each vertex, [origins, vertices].
-        cheapest: the link taken along each arc, [arcs].
+        via: the link by which each vertex is reached, or −1, [origins, vertices].
     """
 
     distance: np.ndarray
-    previous: np.ndarray
-    cheapest: np.ndarray
+    via: np.ndarray
 
 
 class Roads:
-    """Links and origin-destination pairs as a graph. Parallel links share an arc.
+    """Links and origin-destination pairs as a graph.
 
     A zone, which is a node below `first_thru_node`, is split into a vertex that links only leave and one that they
     only enter, so no route passes through it.
@@ -55,35 +55,44 @@ class Roads:
                 f"the network has {len(ends):,} links, {len(nodes):,} nodes and {len(self.origins):,} origins; the "
                 f"limits are {MAX_LINKS:,} links, and {MAX_TREE_CELLS:,} for origins times nodes. Merge some zones."
             )
-        self.arcs, self.arc, counts = np.unique(
-            self.tail * self.vertices + self.head, return_inverse=True, return_counts=True
-        )
-        self._first = counts.cumsum() - counts
-        self._layout = self.arcs % self.vertices, self.arcs.searchsorted(np.arange(self.vertices + 1) * self.vertices)
+        self._leaving = self.tail.argsort(kind="stable")
+        self._first = self.tail[self._leaving].searchsorted(np.arange(self.vertices + 1))
 
     def search(self, cost: np.ndarray) -> Trees:
         """Shortest routes under link costs [links]. An infinite cost closes a link."""
         if np.isnan(cost).any():
             raise SolverError("a link's travel time is not a number; check the coefficients and the flows")
-        cheapest = np.lexsort((cost, self.arc))[self._first]
-        graph = sparse.csr_array((cost[cheapest], *self._layout), (self.vertices, self.vertices))
-        method = csgraph.dijkstra if cost.min() >= 0 else csgraph.johnson
-        try:
-            distance, previous = method(graph, indices=self.origins, return_predecessors=True)
-        except csgraph.NegativeCycleError:
-            raise SolverError("a round trip has a negative cost, so no route is the shortest") from None
-        return Trees(distance[self.tree, self.sink], previous, cheapest)
+        if kernels_suit() and cost.min() >= 0:
+            distance = np.empty((len(self.origins), self.vertices))
+            via = np.empty(distance.shape, np.int32)
+            grow_trees(self._first, self._leaving, self.head, cost.astype(float), self.origins, distance, via)
+        else:
+            distance, via = self._search_with_scipy(cost)
+        return Trees(distance[self.tree, self.sink], via)
 
     def routes(self, trees: Trees, pairs: np.ndarray) -> sparse.csr_array:
         """Which links the shortest routes of the pairs at these indices use, [len(pairs), links]."""
-        row, link = self._trace(trees, pairs)
-        return sparse.csr_array((np.ones(len(row)), (row, link)), (len(pairs), len(self.ends)))
+        self.require_reachable(trees, pairs)
+        shape, ends = (len(pairs), len(self.ends)), (self.tree[pairs], self.sink[pairs])
+        if not kernels_suit():
+            row, link = self._trace(trees.via, *ends)
+            return sparse.csr_array((np.ones(len(row)), (row, link)), shape)
+        first = np.zeros(len(pairs) + 1, np.int64)
+        trace_routes(trees.via, self.tail, *ends, first, np.empty(0, np.int32))
+        trace_routes(trees.via, self.tail, *ends, first, links := np.empty(first[-1], np.int32))
+        return sparse.csr_array(
+            (np.ones(len(links)), links, first.astype(sparse.get_index_dtype(maxval=len(links)))), shape
+        )
 
     def load(self, cost: np.ndarray, demand: np.ndarray) -> np.ndarray:
         """The flows [links] when all of `demand` [pairs] takes shortest routes."""
-        pairs = demand.nonzero()[0]
-        row, link = self._trace(self.search(cost), pairs)
-        return np.bincount(link, demand[pairs][row], len(self.ends))
+        trees, pairs = self.search(cost), demand.nonzero()[0]
+        if not kernels_suit():
+            return demand[pairs] @ self.routes(trees, pairs)
+        self.require_reachable(trees, pairs)
+        flow = np.zeros(len(self.ends))
+        load_trees(trees.via, self.tail, self.tree[pairs], self.sink[pairs], demand[pairs].astype(float), flow)
+        return flow
 
     def require_reachable(self, trees: Trees, pairs: np.ndarray) -> None:
         """Raise unless a route joins each of the pairs at these indices."""
@@ -108,15 +117,26 @@ class Roads:
         parts = csgraph.connected_components(counts, directed=False, return_labels=False)
         return bool(sparse.triu(counts.maximum(counts.T), 1).sum() > self.vertices - parts)
 
-    def _trace(self, trees: Trees, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Walk all routes back from their ends at once. Returns each step's position in `pairs`, and its link."""
-        self.require_reachable(trees, pairs)
-        row, tree, vertex = np.arange(len(pairs)), self.tree[pairs], self.sink[pairs]
-        rows, arcs = [row[:0]], [vertex[:0]]
-        while len(row):
-            previous = trees.previous[tree, vertex].astype(np.int64)
-            rows.append(row)
-            arcs.append(previous * self.vertices + vertex)
-            going = previous != self.origins[tree]
-            row, tree, vertex = row[going], tree[going], previous[going]
-        return np.concatenate(rows), trees.cheapest[self.arcs.searchsorted(np.concatenate(arcs))]
+    def _search_with_scipy(self, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distances and `Trees.via`, both [origins, vertices]. Of parallel links, SciPy is given the cheapest."""
+        arc = self.tail * self.vertices + self.head
+        order = np.lexsort((cost, arc))
+        arcs, first = np.unique(arc[order], return_index=True)
+        links = order[first]
+        graph = sparse.csr_array((cost[links], (self.tail[links], self.head[links])), (self.vertices, self.vertices))
+        method = csgraph.dijkstra if cost.min() >= 0 else csgraph.johnson
+        try:
+            distance, previous = method(graph, indices=self.origins, return_predecessors=True)
+        except csgraph.NegativeCycleError:
+            raise SolverError("a round trip has a negative cost, so no route is the shortest") from None
+        via = links[arcs.searchsorted(previous.astype(np.int64) * self.vertices + np.arange(self.vertices))]
+        return distance, np.where(previous < 0, -1, via).astype(np.int32)
+
+    def _trace(self, via: np.ndarray, tree: np.ndarray, sink: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Walk all routes back from their ends at once. Returns each step's route, and its link."""
+        rows, links = [np.arange(len(sink))], [via[tree, sink]]
+        while len(rows[-1]):
+            link = via[tree[rows[-1]], self.tail[links[-1]]]
+            rows.append(rows[-1][link >= 0])
+            links.append(link[link >= 0])
+        return np.concatenate(rows), np.concatenate(links)

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from torchgames.errors import InputError, SolverError
-from torchgames.games.routing.assignment import Assignment, Routes, assign
+from torchgames.games.routing.assignment import Assignment, assign
 from torchgames.games.routing.roads import Roads
+from torchgames.games.routing.routes import Routes
 
 REMEMBERED_CELLS = 20_000_000
 BALANCED = 1e-4  # the imbalance at a node, relative to the largest flow, that rounding explains
