@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torchgames as tg
+from benchmarks import accuracy
 from torchgames.estimators import fitting
 from torchgames.solvers import jacobian
 
@@ -44,11 +45,14 @@ def test_sub_does_not_collapse_with_more_steps():
     assert long < 1.15 * short
 
 
-@pytest.mark.parametrize(
-    ("periods", "noise", "bound"), [(20, 0, 1e-3), (20, 0.05, 0.55 * 0.068), (200, 0.5, 0.42 * 0.271)]
-)
-def test_likelihood_beats_the_recipe(periods, noise, bound):
-    assert median(error(seed, periods, noise) for seed in range(7)) < bound
+def test_likelihood_is_exact_without_noise():
+    assert median(error(seed, 20, 0) for seed in range(7)) < 1e-3
+
+
+@pytest.mark.parametrize(("periods", "noise", "share"), [(20, 0.05, 0.55), (200, 0.5, 0.42)])
+def test_likelihood_beats_the_recipe(periods, noise, share):
+    problem = accuracy.draw("paper", periods, noise, range(7))
+    assert median(accuracy.default_errors(*problem)) < share * median(accuracy.recipe_errors(*problem))
 
 
 @pytest.mark.parametrize(("method", "bound"), [("sub", 145), ("likelihood", 131.6)])
