@@ -28,7 +28,10 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}  # "a, b: ..." covers two
+            docstring_section_style: list
             heading_level: 3
+            line_length: 100
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -39,6 +42,7 @@ plugins:
 nav:
   - index.md
   - How-to:
+      - how-to/choose.md
       - how-to/warnings.md
       - how-to/reports.md
       - how-to/cournot.md
@@ -55,11 +59,15 @@ nav:
       - how-to/speed.md
       - how-to/paper.md
   - Background:
+      - background/notation.md
+      - background/identification.md
       - background/losses.md
       - background/likelihood.md
   - Reference:
+      - reference/api.md
       - reference/commands.md
       - reference/files.md
+      - reference/stored-runs.md
       - reference/measurements.md
       - reference/architecture.md
       - reference/development.md

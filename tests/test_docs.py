@@ -56,6 +56,7 @@ def test_the_site_lists_every_page():
     assert sorted(listed) == sorted(map(name_of, PAGES[1:]))
 
 
-def test_every_public_name_loads_and_is_listed():
-    listed = (ROOT / "docs" / "how-to" / "training-loop.md").read_text(encoding="utf-8")
-    assert [name for name in tg.__all__ if getattr(tg, name) is None or f"`{name}" not in listed] == []
+def test_every_public_name_has_a_docstring_in_the_reference():
+    page = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^::: torchgames\.(\w+)", page, flags=re.MULTILINE)
+    assert [name for name in tg.__all__ if name not in listed or not getattr(tg, name).__doc__] == []

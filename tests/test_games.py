@@ -117,7 +117,7 @@ def test_a_network_can_move_its_coefficients(case):
 
 
 def test_the_docs_say_which_methods_work(case):
-    page = (Path(__file__).parents[1] / "docs" / "how-to" / "games.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[1] / "docs" / "how-to" / "choose.md").read_text(encoding="utf-8")
     table = page.partition("## Which estimator")[2].partition("\n## ")[0].splitlines()
     header, _, *rows = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in table if line.startswith("|"))
     (row,) = (dict(zip(header, row, strict=True)) for row in rows if row[0] == type(case.game).__name__)
