@@ -36,10 +36,19 @@ def pairs(value: Any) -> Any:
     return {key: text.strip() for key, text in found.items()}
 
 
+def _weight_or_estimate(value: Any) -> Any:
+    try:
+        return value if value in (None, "estimate") else float(value)
+    except (TypeError, ValueError):
+        raise ValueError("give a weight such as 0.5, or 'estimate'") from None
+
+
 Item = TypeVar("Item")
 Many = Annotated[list[Item], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
 Location = Annotated[Path, AfterValidator(Path.expanduser)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+ConductFlag = Annotated[float | Literal["estimate"] | None, BeforeValidator(_weight_or_estimate)]
+CONDUCT = "the weight on rivals' profit, from 0 (Nash play, the default) to 1 (collusion), or 'estimate'"
 
 
 class Flags(BaseModel):

@@ -21,7 +21,7 @@ CONFIG, METRICS, PARAMETERS, DEVIATIONS, REPORT = (
     "deviations.csv",
     "report.html",
 )
-SHOCKS = "shocks.csv"
+SHOCKS, MARKUPS = "shocks.csv", "markups.csv"
 _RUN_FILE = re.compile(
     r"checkpoint(\.previous)?\.pt|config\.yaml|metrics\.json|report\.html|events\.out\.tfevents\..*|\.lock"
     r"|(parameters|deviations|rejects|shocks|markups)\.csv",

@@ -15,9 +15,10 @@ from torchgames.data.dates import Order
 from torchgames.data.features import with_features
 from torchgames.data.table import Table
 from torchgames.data.table_format import listed
-from training.settings.train import Settings
+from torchgames.games.markets.market import under_conduct
+from training.settings.train import LOGIT_ONLY, Settings
 
-OPTIONAL = ("market", "capacity", "signal", "price", "firm_capacity", "market_capacity")
+OPTIONAL = ("market", "capacity", "signal", "price", "firm_capacity", "market_capacity", "product", "nest")
 
 
 class Problem(NamedTuple):
@@ -27,21 +28,24 @@ class Problem(NamedTuple):
     observations: tg.Observations
     simulator: tg.Simulator | None = None
     dates: Order | None = None  # how the table's dates were read, for later tables to be read alike
+    table: Table | None = None
 
 
 def load_problem(settings: Settings) -> Problem:
     if not settings.data:
         simulator = tg.Simulator(settings.seed)
         observations = simulator.sample(settings.periods, settings.noise)
-        return Problem(tg.Cournot(simulator.game.links, oracle=settings.oracle), observations, simulator)
+        game = tg.Cournot(simulator.game.links, oracle=settings.oracle)
+        return Problem(under_conduct(game, settings.conduct), observations, simulator)
     game, table = _open(settings)
+    game = under_conduct(game, settings.conduct)
     table.require(game.action_name)
     observations = with_features(game.read(table), table) if settings.neural else game.read(table)
     _check_mapping(settings, table)
     table.list_ignored()
     if settings.wide:
         warnings.warn(f"{table.name}: the firms are {listed(game.players)}.", tg.FitWarning, stacklevel=2)
-    return Problem(game, observations, dates=table.periods().order if "period" in table else None)
+    return Problem(game, observations, dates=table.periods().order if "period" in table else None, table=table)
 
 
 def _check_mapping(settings: Settings, table: Table) -> None:
@@ -99,5 +103,8 @@ def _open(settings: Settings) -> tuple[tg.Game, Table]:
     if settings.game == "bertrand":
         table = tg.read_table(path, format, action=tg.Bertrand.action_name)
         return tg.Bertrand.from_table(table, calibrate=False), table
+    if settings.game == "logit":
+        table = tg.read_table(path, format, action=tg.Logit.action_name)
+        return tg.Logit.from_table(table, calibrate=False, **settings.model_dump(include=set(LOGIT_ONLY))), table
     game = import_game(settings.game)
     return game, tg.read_table(path, format, action=game.action_name)

@@ -40,7 +40,12 @@ def predict(settings: Settings) -> None:
     table.as_given = True
     answer = what_if.ask(settings, fit, table, baseline)
     options = settings.model_dump(include={"interval", "forecast_interval", "newcomers"})
-    predictions = answer.by_row if answer else fit.predict(table, **options)
+    if settings.markups:
+        predictions = fit.markups(table, settings.interval)
+    elif settings.substitution:
+        predictions = fit.substitution(table, settings.market, settings.period, settings.interval)
+    else:
+        predictions = answer.by_row if answer else fit.predict(table, **options)
     unobserved(fit.game, table).list_ignored()
     write_result(predictions, settings.out, "predict")
     print(f"Wrote {len(predictions):,} rows to {settings.out}", file=sys.stderr)

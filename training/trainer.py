@@ -15,6 +15,7 @@ import torchgames as tg
 from torchgames.data.writing import write_table
 from torchgames.estimators.fitting import choose_method
 from torchgames.results import checkpoint, storage
+from torchgames.results.markups import has_markups
 from training import folder
 from training.cli import notices
 from training.config import config_text
@@ -149,5 +150,7 @@ def _write_results(out: Path, problem: Problem, fit: tg.Fit, metrics: dict[str, 
         write_table(deviations.head(DEVIATIONS_KEPT), out / folder.DEVIATIONS)
     latest = problem.observations.split(max(len(problem.observations) - SHOCK_CELLS // len(fit.game.owner) - 1, 0))[1]
     write_table(fit.shocks(latest), out / folder.SHOCKS)
+    if has_markups(fit) and problem.table is not None:
+        write_table(fit.markups(problem.table), out / folder.MARKUPS)
     write_report(out / folder.REPORT, fit, problem.observations, metrics, deviations)
     print(summarise(fit, metrics, out))

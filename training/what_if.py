@@ -29,9 +29,8 @@ def ask(settings: Settings, fit: tg.Fit, table: Table, baseline: Table | None) -
         if len(set(names)) < 2:
             raise tg.InputError(f"--merge takes two or more different firms with commas between them, not '{text}'")
     exits = [name for text in settings.exit for name in split_names(text, firms)]
-    return fit.counterfactual(
-        table, baseline=baseline, exit=exits, merge=mergers, tax=settings.tax, interval=settings.interval
-    )
+    options = settings.model_dump(include={"tax", "interval", "saving", "shocks"})
+    return fit.counterfactual(table, baseline=baseline, exit=exits, merge=mergers, **options)
 
 
 def present(answer: Counterfactual, out: Path) -> None:

@@ -24,7 +24,7 @@ from torchgames.forecasting.history import History, Shocks, wants_shocks
 from torchgames.games.base import Game
 from torchgames.games.default import DEFAULT_GAME
 from torchgames.games.markets.invertible import InvertibleMarket
-from torchgames.games.markets.market import Conduct, Market
+from torchgames.games.markets.market import Conduct, Market, under_conduct
 from torchgames.likelihood.objective import Likelihood
 from torchgames.likelihood.outliers import varying, warn_of_wild_values, winsorised_batch
 from torchgames.likelihood.restrictions import Constraints, Restriction
@@ -141,10 +141,7 @@ def prepare(
         game = from_table(data := read_table(data, action=game.action_name), calibrate=False)
     if not isinstance(game, Game):
         raise InputError(f"game must be a game or its class, such as tg.Cournot, not {game!r}")
-    if conduct is not None:
-        if not isinstance(game, Market):
-            raise InputError(f"conduct is for firms in markets, and a {type(game).__name__} game has none")
-        game = game if conduct == game.conduct else game.with_conduct(conduct)
+    game = under_conduct(game, conduct)
     keep = {*keep, *(rule.parameter for rule in _ties_across_owners(game))}
     if game.centre.dtype != torch.float64:
         game = copy.deepcopy(game).double()

@@ -27,6 +27,7 @@ PRIOR_LED = 1.5  # a coefficient is not identified if the prior moves it this ma
 MOST_LOST = 0.5
 MORE_DATA = 1e4
 MATERIAL = 0.02  # the share of its spread by which the prior must move a coefficient to matter
+TRIMMED = 0.05
 KNOWN_SCALE = 0.25  # the largest standard error of the log scale at which coefficients count as in the user's units
 
 
@@ -86,7 +87,11 @@ def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Te
     # Only ratios mean anything where nothing sets the scale, so errors that merely rescale are taken out.
     curvature = prior.positive / prior.centre.where(prior.positive, 1.0)
     gauge = curvature / (curvature @ coefficients)
-    scale_known = prior.scale_source != "none" and float((doubt @ gauge).square().mean().sqrt()) < KNOWN_SCALE
+    # A player who hardly moves has a huge and doubtful curvature, which says nothing about the others' scale.
+    stiffness = curvature * coefficients
+    trimmed = curvature * (stiffness <= stiffness[prior.positive].quantile(1 - TRIMMED, interpolation="higher"))
+    doubts = (float((doubt @ x / (x @ coefficients)).square().mean().sqrt()) for x in (curvature, trimmed))
+    scale_known = prior.scale_source != "none" and any(error < KNOWN_SCALE for error in doubts)
     if prior.scale_source == "none":
         rescaling = coefficients * prior.free
         data, doubt, lasting = (errors - (errors @ gauge)[:, None] * rescaling for errors in (data, doubt, lasting))

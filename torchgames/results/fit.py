@@ -124,16 +124,23 @@ class Fit(FitRecord):
         """One row per coefficient: its labels, estimate, standard error and interval, and whether it is identified."""
         return tables.parameters(self, interval)
 
-    def markups(self, data: Source | Observations) -> pd.DataFrame:
-        """The observed rows, in order, with `marginal_cost`, `markup` (the price less that) and own `elasticity`."""
-        return markups.markups(self, data)
+    def markups(self, data: Source | Observations, interval: float | None = None) -> pd.DataFrame:
+        """The observed rows, in order, with `marginal_cost`, `markup` (the price less that) and own `elasticity`.
+
+        An `interval` such as 0.9 adds the ends of each, as in `markup_low` and `markup_high`.
+        """
+        return markups.markups(self, data, interval)
 
     def substitution(
-        self, data: Source | Observations, market: str | None = None, period: str | None = None
+        self,
+        data: Source | Observations,
+        market: str | None = None,
+        period: str | None = None,
+        interval: float | None = None,
     ) -> pd.DataFrame:
         """For each pair of a market's products, the `elasticity` of the second's sales to the first's price, and the
-        `diversion` ratio from the first to the second. By default in the last period."""
-        return markups.substitution(self, data, market, period)
+        `diversion` ratio from the first to the second. By default in the last period. `interval` is as above."""
+        return markups.substitution(self, data, market, period, interval)
 
     def deviations(self, data: Source | Observations) -> pd.DataFrame:
         """What each player could have gained in each period by deviating alone, largest first."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from torchgames.data.header import clean
 from torchgames.data.table import Source
 from torchgames.errors import InputError
 from torchgames.games.markets.market import Market, as_market
-from torchgames.results.prediction import Rows
+from torchgames.likelihood.uncertainty import ends
+from torchgames.results.prediction import Rows, required_uncertainty
 from torchgames.results.record import FitRecord
 from torchgames.results.what_if.observed import observations_in
 from torchgames.results.what_if.scenario import named
@@ -55,22 +57,31 @@ class Trade(NamedTuple):
         return cls(rows, game, coefficients, context, known["price"], known["quantity"], seen)
 
 
+def has_markups(fit: FitRecord) -> bool:
+    return fit.in_money and as_market(fit.game) is not None
+
+
 @torch.no_grad()
-def markups(fit: FitRecord, data: Source | Observations) -> pd.DataFrame:
+def markups(fit: FitRecord, data: Source | Observations, level: float | None) -> pd.DataFrame:
     """A freely chosen price reveals its cost through the first-order conditions. Other costs are the fitted curve's."""
     rows, game, coefficients, context, price, quantity, seen = Trade.of(fit, data)
-    action = price if game.action_name == "price" else quantity
-    cost = game.cost_at(coefficients, action, context)
-    if game.action_name == "price":
-        free = (price > 0) & (price < context[game.bound_name])
-        cost = (price - game.markups(coefficients, quantity, context)).where(free, cost)
-    elasticity = game.elasticities(coefficients, price, quantity, context).where(quantity > 0, torch.nan)
-    columns = {"marginal_cost": cost, "markup": price - cost, "elasticity": elasticity}
-    return rows.with_columns({name: values.where(seen, torch.nan) for name, values in columns.items()})
+
+    def measures(coefficients: Tensor) -> Tensor:
+        cost = game.cost_at(coefficients, price if game.action_name == "price" else quantity, context)
+        if game.action_name == "price":
+            free = (price > 0) & (price < context[game.bound_name])
+            cost = (price - game.markups(coefficients, quantity, context)).where(free, cost)
+        elasticity = game.elasticities(coefficients, price, quantity, context).where(quantity > 0, torch.nan)
+        return torch.stack([cost, price - cost, elasticity], -1)[..., seen, :]
+
+    found = _with_ends(fit, measures, coefficients, ("marginal_cost", "markup", "elasticity"), level)
+    return rows.with_columns({name: (torch.nan * price).masked_scatter(seen, values) for name, values in found.items()})
 
 
 @torch.no_grad()
-def substitution(fit: FitRecord, data: Source | Observations, market: str | None, period: str | None) -> pd.DataFrame:
+def substitution(
+    fit: FitRecord, data: Source | Observations, market: str | None, period: str | None, level: float | None
+) -> pd.DataFrame:
     """One row for each ordered pair of products: what a rise in the first's price does to the second's sales."""
     rows, game, coefficients, context, price, quantity, seen = Trade.of(fit, data)
     if game.action_name != "price":
@@ -80,16 +91,39 @@ def substitution(fit: FitRecord, data: Source | Observations, market: str | None
     if not len(links := (seen[at] & home).nonzero()[:, 0]):
         raise InputError(f"nothing is observed in that market in period '{rows.observations.periods[at]}'")
     context, price, quantity = {name: values[at] for name, values in context.items()}, price[at], quantity[at]
-    slopes = game.price_effects(coefficients if coefficients.ndim == 1 else coefficients[at], quantity, context, links)
-    diversion = (-slopes / slopes.diagonal()[:, None]).fill_diagonal_(torch.nan)
+
+    def measures(coefficients: Tensor) -> Tensor:
+        if coefficients.ndim > 1:
+            return torch.stack([measures(draw[0]) for draw in coefficients])
+        slopes = game.price_effects(coefficients, quantity, context, links)
+        diversion = (-slopes / slopes.diagonal()[:, None]).fill_diagonal_(torch.nan)
+        return torch.stack([slopes * price[links, None] / quantity[links], diversion], -1).flatten(0, 1)
+
+    coefficients = coefficients if coefficients.ndim == 1 else coefficients[at]
+    found = _with_ends(fit, measures, coefficients, ("elasticity", "diversion"), level)
     first, second = (index.flatten() for index in np.meshgrid(links.cpu(), links.cpu(), indexing="ij"))
     labels = {name: np.array(game.action_labels[name]) for name in ("firm", "product") if name in game.action_labels}
     return pd.DataFrame(
         {name: names[first] for name, names in labels.items()}
         | {f"to_{name}": names[second] for name, names in labels.items()}
-        | {"elasticity": (slopes * price[links, None] / quantity[links]).flatten().cpu().numpy()}
-        | {"diversion": diversion.flatten().cpu().numpy()}
+        | {name: values.cpu().numpy() for name, values in found.items()}
     )
+
+
+def _with_ends(
+    fit: FitRecord,
+    measures: Callable[[Tensor], Tensor],
+    coefficients: Tensor,
+    names: Sequence[str],
+    level: float | None,
+) -> dict[str, Tensor]:
+    """The `measures` [rows, names] as columns, with the ends of their intervals at any `level`."""
+    found = dict(zip(names, measures(coefficients).T, strict=True))
+    if level is not None:
+        low, high = ends(required_uncertainty(fit).sample(measures, coefficients, fit.game), level)
+        for place, name in enumerate(names):
+            found[f"{name}_low"], found[f"{name}_high"] = low[:, place], high[:, place]
+    return found
 
 
 def _chosen(names: list[str], name: object, kind: str, default: int | None) -> int:

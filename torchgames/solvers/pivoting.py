@@ -1,4 +1,4 @@
-"""Small linear complementarity problems on a box, many at a time, by block principal pivoting (Júdice and Pires, 1994)."""
+"""Many small linear complementarity problems on a box, by block principal pivoting (Júdice and Pires, 1994)."""
 
 import torch
 from torch import Tensor

@@ -27,9 +27,18 @@ class Settings(TableFlags):
     baseline: Location | None = Field(None, description="what-if: compare with this table, of the same periods")
     exit: Many[str] = Field([], description="what-if: these firms leave, written FIRM,FIRM")
     merge: Many[str] = Field([], description="what-if: these firms merge, written FIRM,FIRM; repeat for other mergers")
+    saving: float = Field(0.0, ge=-1, le=1, description="what-if: the share of marginal costs that merging firms save")
     tax: float | str | None = Field(
         None, union_mode="left_to_right", description="what-if: a tax on each unit, or the column that holds it"
     )
+    shocks: Literal["auto", "observed", "none"] = Field(
+        "auto", description="what-if: observed keeps each period's own shocks; auto does if the fit has found any"
+    )
+
+    markups: bool = Field(False, description="write each observed row's marginal cost, markup and elasticity instead")
+    substitution: bool = Field(False, description="write one market's cross elasticities and diversion ratios instead")
+    market: str | None = Field(None, description="with --substitution: the market, if there are several")
+    period: str | None = Field(None, description="with --substitution: the period; by default the last")
 
     trips: Location | None = Field(None, description="routing: another TNTP trips file")
     demand_scale: float | None = Field(None, gt=0, description="routing: multiply all trips by this")
@@ -45,4 +54,13 @@ class Settings(TableFlags):
             raise ValueError("--forecast-interval is for a forecast; a what-if takes --interval")
         if self.is_what_if and self.newcomers != "refuse":
             raise ValueError("--newcomers is for a forecast; for a what-if, train on a table that has the new firms")
+        if (self.saving and not self.merge) or (self.shocks != "auto" and not self.is_what_if):
+            raise ValueError("--saving needs --merge" if self.saving else "--shocks is for a what-if")
+        if (self.market or self.period) and not self.substitution:
+            raise ValueError("--market and --period are for --substitution")
+        forecasting = self.forecast_interval or self.newcomers != "refuse"
+        if self.markups + self.substitution + bool(self.is_what_if or forecasting) > 1:
+            raise ValueError(
+                "--markups and --substitution each describe observed rows, and take a command of their own"
+            )
         return self

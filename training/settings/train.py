@@ -4,12 +4,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 
-from training.flags import Location, Many, Seed, TableFlags, pairs
+from training.flags import CONDUCT, ConductFlag, Location, Many, Seed, TableFlags, pairs
 from training.simulate import MAX_PERIODS
 
 ROUTING_ONLY = ("network", "trips", "degree", "length_weight", "toll_weight")
 DESCENT_ONLY = ("steps", "batch_size", "mirror", "lr", "average")
 SIMULATED_ONLY = ("periods", "noise")
+LOGIT_ONLY = ("effects", "slope_from", "gmm_steps")
 
 
 class Settings(TableFlags):
@@ -17,9 +18,9 @@ class Settings(TableFlags):
 
     data: Many[Location] = Field([], description="the table; for routing, one flow file per day")
     out: Location | None = Field(None, description="the run folder; by default a new one under runs/")
-    game: str = Field("cournot", description="cournot, bertrand, routing, or MODULE:NAME for a game of your own")
-    method: Literal["likelihood", "sub", "vi"] | None = Field(
-        None, description="the estimator; by default likelihood, where the game has it"
+    game: str = Field("cournot", description="cournot, bertrand, logit, routing, or MODULE:NAME for a game of your own")
+    method: Literal["likelihood", "sub", "vi", "gmm"] | None = Field(
+        None, description="the estimator; by default likelihood, where the game has it, and gmm for logit"
     )
     oracle: Literal["closed-form", "cvxpylayers"] | None = Field(
         None, description="how Cournot's best responses are found; by default in closed form, where there is one"
@@ -30,8 +31,17 @@ class Settings(TableFlags):
     shocks: Literal["auto", "none"] = Field(
         "auto", description="auto keeps the hidden shocks that the data support; none takes all noise as independent"
     )
+    conduct: ConductFlag = Field(None, description=CONDUCT)
     holdout: float = Field(0.2, ge=0, lt=1, description="the last share of the periods, on which error is reported")
     seed: Seed = Field(0, description="for the simulation, the batches and a network's first weights")
+
+    effects: Literal["auto", "product_market", "product", "none"] = Field(
+        "auto", description="logit: what has an intercept and a cost of its own; by default products, if they recur"
+    )
+    slope_from: Literal["auto", "instruments", "covariance", "least_squares"] = Field(
+        "auto", description="logit: what the slope of demand rests on; by default instruments, if they are strong"
+    )
+    gmm_steps: int = Field(2, ge=1, le=2, description="logit: 1 is two-stage least squares, and 2 efficient GMM")
 
     periods: int = Field(200, ge=1, le=MAX_PERIODS, description="without a table: how many periods to simulate")
     noise: float = Field(0.1, ge=0, le=1e6, description="without a table: the noise level η")
@@ -63,8 +73,8 @@ class Settings(TableFlags):
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
         """A setting that would be ignored is a mistake that the user should hear of."""
-        if self.game not in ("cournot", "bertrand", "routing") and ":" not in self.game:
-            raise ValueError(f"unknown game '{self.game}'; choose cournot, bertrand, routing or MODULE:NAME")
+        if self.game not in ("cournot", "bertrand", "logit", "routing") and ":" not in self.game:
+            raise ValueError(f"unknown game '{self.game}'; choose cournot, bertrand, logit, routing or MODULE:NAME")
         if self.game == "routing" and not (self.network and self.trips and self.data):
             raise ValueError("--game routing needs --network, --trips and --data")
         if self.game != "cournot" and not self.data:
@@ -80,6 +90,9 @@ class Settings(TableFlags):
         unused = {
             "is for --game routing": ROUTING_ONLY * (self.game != "routing"),
             "is for --game cournot": ("oracle",) * (self.game != "cournot"),
+            "is for --game logit": LOGIT_ONLY * (self.game != "logit"),
+            "is not for --game logit, which is fitted by GMM": (*DESCENT_ONLY, "ridge")
+            * (self.game == "logit" and not self.neural),
             "is for a simulation, not for --data": SIMULATED_ONLY * bool(self.data),
             "is for a table, and needs --data": tuple(TableFlags.model_fields) * (not self.data),
             "is for --normalisation simplex": ("total",) * (self.normalisation != "simplex"),

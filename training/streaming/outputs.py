@@ -18,7 +18,7 @@ import filelock
 from torchgames.data.formulas import escape
 from torchgames.errors import InputError
 from torchgames.results import checkpoint
-from training.folder import CONFIG, DEVIATIONS, METRICS, PARAMETERS, REPORT, SHOCKS
+from training.folder import CONFIG, DEVIATIONS, MARKUPS, METRICS, PARAMETERS, REPORT, SHOCKS
 from training.streaming.parsing import Reject
 
 LOCK, REJECTS, PREVIOUS, START = ".lock", "rejects.csv", "checkpoint.previous.pt", "start"
@@ -68,7 +68,8 @@ def set_aside(out: Path) -> None:
 def clear_set_aside(out: Path) -> None:
     """Remove the fit's results, which would pass for the stream's, and which a save does not replace."""
     for file in out.iterdir():
-        if (file.name in (DEVIATIONS, REPORT, SHOCKS) or file.name.startswith("events.out.")) and _is_set_aside(file):
+        of_the_fit = file.name in (DEVIATIONS, MARKUPS, REPORT, SHOCKS) or file.name.startswith("events.out.")
+        if of_the_fit and _is_set_aside(file):
             file.unlink()
 
 

@@ -87,7 +87,7 @@ class Equations:
                 values | {name: values[name] + float(x) for name, x in zip(moments, step, strict=True)},
             )
         raise SolverError(
-            f"no {' and '.join(moments)} fit these data; add instrument_* or cost_* columns, or fix one by a restriction"
+            f"no {' and '.join(moments)} fit these data; add instrument_* or cost_* columns, or restrict one"
         )
 
 

@@ -40,7 +40,7 @@ class Instruments:
         return found
 
     def combined(self, response: Tensor, regressors: Tensor, steps: int) -> Tensor:
-        """One instrument for each regressor, [rows, k], with which `solve` is one-step or two-step GMM (Hansen, 1982)."""
+        """An instrument per regressor, [rows, k], with which `solve` is one-step or two-step GMM (Hansen, 1982)."""
         first_stage = self.basis.T @ regressors
         fitted = self.basis @ first_stage
         residual = response - regressors @ solve(fitted, response, regressors)

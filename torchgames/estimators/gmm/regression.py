@@ -1,4 +1,4 @@
-"""Least squares on effects and shifters within the user's restrictions, which GMM partials out (Frisch-Waugh-Lovell)."""
+"""Least squares on effects and shifters within restrictions, which GMM partials out (Frisch-Waugh-Lovell)."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """Nested logit demand and its Bertrand prices (Berry, 1994). Plain logit has one nest and a nesting of zero.
 
 With mean utility δ, nesting ρ and D_g = Σ exp(δ / (1 − ρ)) over nest g, a product has the share exp(δ / (1 − ρ)) / D_g
-of its nest, and the nest has D_g^(1 − ρ) / (1 + Σ_h D_h^(1 − ρ)) of the market. Work is linear in the products on offer.
+of its nest, and the nest has D_g^(1 − ρ) / (1 + Σ_h D_h^(1 − ρ)) of the market. Work is linear in the offers.
 """
 
 from __future__ import annotations

@@ -306,7 +306,7 @@ class Logit(InvertibleMarket):
         return self.equilibrium(coefficients, context).action
 
     def _terms(self, coefficients: Tensor, context: Context, *play: Tensor) -> tuple[Pricing, Tensor, Tensor]:
-        """The owners' problem; and each offer's mean utility at a price of zero and its marginal cost, [..., offers]."""
+        """The owners' problem; and each offer's mean utility at no price and its marginal cost, [..., offers]."""
         present, owner = self.present(context), self.sellers(context) if "ownership" in context else self.owner
         entry(context, "market_size", self.centre, len(self.links))
         added = {name: context[name] for name in ("demand_shock", "cost_shock", "tax") if name in context}

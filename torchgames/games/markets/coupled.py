@@ -66,7 +66,7 @@ def colours(slots: Tensor, market: Tensor, size: int) -> Tensor:
 
 @dataclass(frozen=True)
 class MarketJacobian:
-    """A dense block for each market: `blocks` [colours, periods, kinds, markets, width], by the coefficients `columns`."""
+    """Dense `blocks` [colours, periods, kinds, markets, width], by the coefficients `columns` of each market."""
 
     layout: ByMarket
     columns: Tensor

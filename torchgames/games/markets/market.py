@@ -118,10 +118,6 @@ class Market(Game):
         """Each link's marginal cost at this play, with any tax and shock, [..., links]."""
         return self.outcomes(coefficients, action, context)["marginal_cost"]
 
-    def with_conduct(self, conduct: Conduct) -> Self:
-        """This game under another conduct, not yet calibrated."""
-        return type(self)(**self.arguments() | {"conduct": conduct}).to(self.centre.device)
-
     def changing_hands(self) -> list[dict[str, str]]:
         """The labels of each product that has several links in its market, and coefficients for each."""
         if "product" not in self.action_labels or all(block.labels != self.action_labels for block in self.blocks):
@@ -279,6 +275,15 @@ def _has_several_products(table: Table) -> bool:
     if "product" not in table:
         return False
     return len(table.distinct("period", "firm", *["market"] * ("market" in table))[1]) < len(table)
+
+
+def under_conduct(game: Game, conduct: Conduct | None) -> Game:
+    """The game under this conduct, not yet calibrated. None leaves it as it is."""
+    if conduct is None or conduct == getattr(game, "conduct", None):
+        return game
+    if not isinstance(game, Market):
+        raise InputError(f"conduct is for firms in markets, and a {type(game).__name__} game has none")
+    return type(game)(**game.arguments() | {"conduct": conduct}).to(game.centre.device)
 
 
 def as_market(game: Game) -> Market | None:

@@ -20,7 +20,7 @@ def needed_saving(before: World, action: Tensor, after: World) -> Tensor:
 
 
 def totals(before: World, action: Tensor, after: World, firms: Level) -> Tensor:
-    """Each firm's needed saving, its variable costs at the margin, and its sales: summed over periods, [..., 3 · firms]."""
+    """Each firm's needed saving, costs at the margin and sales, summed over periods, [..., 3 · firms]."""
     assert before.industry is not None
     quantity, cost = (
         before.sales(action)["quantity"],

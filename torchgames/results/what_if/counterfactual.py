@@ -24,8 +24,9 @@ class Counterfactual:
         by_row: the given rows, in order. A fit in money adds outcomes, such as `predicted_price` and `change_price`.
         by_market, by_firm, total: one row for each `measure`, as a mean per period. Merged firms count as one. For a
             game without firms and markets, `by_firm` has each player's actions and the other two are empty.
-        compensating_saving: for a merger in money, the cut in marginal costs with which it would change no price. It has
-            a row for each merged firm, with means by sales: `per_unit` and `share_of_cost`. `by_row` has each row's.
+        compensating_saving: for a merger in money, the cut in marginal costs with which it would change no price. It
+            has a row for each merged firm, with means by sales: `per_unit` and `share_of_cost`. `by_row` has each
+            row's.
         rests_on: what the fit assumes, to tell demand from supply.
     """
 

@@ -25,7 +25,7 @@ class Observed(NamedTuple):
 
     @classmethod
     def of(cls, fit: FitRecord, rows: Rows, periods: Tensor, choice: OwnShocks) -> Observed | None:
-        """In these periods of the rows. "auto" leaves what a fit takes for errors of measurement out of the baseline."""
+        """In these periods of the rows. "auto" leaves out what a fit takes for errors of measurement."""
         if choice not in get_args(OwnShocks):
             raise InputError(f"shocks must be one of {', '.join(get_args(OwnShocks))}, not {choice!r}")
         if choice == "none" or (choice == "auto" and not has_shocks(fit)):
@@ -39,7 +39,7 @@ class Observed(NamedTuple):
         return Observed(self.batch.take(periods))
 
     def shocks(self, game: Game, coefficients: Tensor, context: Context) -> Mapping[str, Tensor]:
-        """Under which the play is the equilibrium of the baseline's `context`. Unobserved periods keep what it holds."""
+        """Under which the play is the equilibrium of the baseline's `context`. Unobserved periods keep its own."""
         plain = {
             name: values
             for name, values in self.on_sale(game, context, context).items()

@@ -111,8 +111,8 @@ class Scenario:
             )
         if saving and not (merging and fit.in_money and -1 <= saving <= 1):
             raise InputError(
-                f"a saving is the share of their marginal costs that merging firms save, such as 0.05, not {saving}; it "
-                "needs a merger, and a fit with both prices and quantities"
+                f"a saving is the share of their marginal costs that merging firms save, such as 0.05, not {saving}; "
+                "it needs a merger, and a fit with both prices and quantities"
             )
         rows = earlier = Rows.of(fit, data)
         asked, owner = rows.observations, torch.arange(len(game.players), device=game.owner.device)
