@@ -1,6 +1,6 @@
 """The online learner and the stream command: accuracy, recovery after a jump, speed, and a million periods.
 
-python benchmarks/stream.py [--only accuracy recovery speed endurance memory] [--games 10] [--periods 1000000] [--cpu]
+python benchmarks/stream.py [--only accuracy recovery speed reading endurance memory] [--games 10] [--cpu]
 """
 
 import argparse
@@ -20,7 +20,13 @@ import torch
 
 import torchgames as tg
 from torchgames.data.writing import write_table
+from torchgames.games.shortcut import Shortcut
+from torchgames.results.prediction import Rows
 from training.cli import main as command
+from training.streaming.progress import Progress
+from training.streaming.screening import Schema, Screen
+from training.streaming.session import MOST_READ
+from training.streaming.sources import Place, Source
 
 METHODS = ("likelihood", "sub")
 NOISE = 0.5
@@ -112,6 +118,31 @@ def speed(options):
         print(f"  {method:<11} {form:<10} mean {mean:.2f} ms, median {middle:.2f} ms, longest {longest:.0f} ms")
 
 
+def reading(options):
+    print("Reading alone: from CSV to tensors, and a period's DataFrame to tensors and back with a prediction")
+    clock, periods = time.process_time if options.cpu else time.perf_counter, min(options.periods, 50_000)
+    simulator = tg.Simulator(options.first_seed)
+    game, table = simulator.game, simulator.table(periods, NOISE)
+    learner = tg.OnlineLearner(game)
+    learner.learn_many = lambda rows, before: learner._stages(rows)
+    with tempfile.TemporaryDirectory() as folder:
+        write_table(table, path := Path(folder, "all.csv"))
+        began, source = clock(), Source(path, tg.TableFormat(), False, Place())
+        progress = Progress(learner, Screen(Schema.of(game), tg.TableFormat()))
+        while not source.ended:
+            for piece in source.read(MOST_READ) or ():
+                progress.take(piece)
+        print(f"  {periods / (clock() - began):,.0f} periods a second")
+    frames, shortcut = [rows for _, rows in table[: 29 * 2000].groupby("period", sort=False)], Shortcut()
+    began = clock()
+    read = [shortcut.read(game, rows, observed=True) for rows in frames]
+    middle = clock()
+    for rows, period in zip(frames, read, strict=True):
+        Rows.of_period(rows, period).with_columns({"predicted": period.batch.action})
+    there, back = (1000 * seconds / len(frames) for seconds in (middle - began, clock() - middle))
+    print(f"  {there:.3f} ms to tensors, and {back:.3f} ms back")
+
+
 def endurance(options):
     print("Error, the positive coefficients' sum relative to its start, and peak memory")
     for method in METHODS:
@@ -145,7 +176,9 @@ def memory(options):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (memory, endurance, accuracy, recovery, speed)}  # peak memory first
+    parts = {
+        part.__name__: part for part in (memory, endurance, accuracy, recovery, speed, reading)
+    }  # peak memory first
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--games", type=int, default=10)

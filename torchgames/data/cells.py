@@ -1,7 +1,7 @@
 """The one form that every kind of file is read into, before any column has a meaning."""
 
 import datetime
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -18,6 +18,7 @@ UNDECODABLE = (
 )
 # Told the number of a line that is no row, and why. A batch raises; a stream sets the line aside and goes on.
 OnBadLine = Callable[[int, str], None]
+_STRETCH = 2**18  # bytes
 _FRACTIONAL = (float, np.floating, Decimal)
 
 
@@ -43,7 +44,8 @@ class Column:
             return cls.from_arrow(values.cast(kind.value_type))
         if pa.types.is_floating(kind):
             floats = _whole(values.cast(pa.float64()))
-            return cls(pa.nulls(len(values), TEXT), pc.if_else(pc.is_nan(floats), None, floats))
+            gaps = pc.is_nan(floats)
+            return cls(pa.nulls(len(values), TEXT), pc.if_else(gaps, None, floats) if gaps.true_count else floats)
         if pa.types.is_integer(kind) or kind in (pa.string(), TEXT, pa.string_view(), pa.binary(), pa.null()):
             text = _whole(values.cast(TEXT))
             return replace(cls.from_text(text), stored=_whole(values) if pa.types.is_integer(kind) else text)
@@ -130,13 +132,24 @@ class Names(NamedTuple):
 
 def combinations(columns: Sequence[Names]) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each row's number among the distinct rows of these columns, by first appearance, and the columns of those."""
-    number = np.zeros(len(columns[0].codes), dtype=np.int64)
+    number, count = np.zeros(len(columns[0].codes), dtype=np.int64), 1
     for names, codes in columns:
-        numbered = pa.array(number * len(names) + codes).dictionary_encode()
-        number = numbered.indices.to_numpy().astype(np.int64)
-    example = np.zeros(len(numbered.dictionary), dtype=np.int64)
-    example[number] = np.arange(len(number))
-    return number, [names[codes[example]] for names, codes in columns]
+        if count * len(names) > 2**62:
+            number, count = by_appearance(number, count)[0], len(number)
+        number, count = number * len(names) + codes, count * len(names)
+    number, first = by_appearance(number, count)
+    return number, [names[codes[first]] for names, codes in columns]
+
+
+def by_appearance(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Keys from 0 to below `count`, numbered in their order of appearance; and the first row of each number."""
+    if count > 4 * len(keys):  # too sparse for a table with an entry per key
+        keys, count = pd.factorize(keys)[0], len(keys)
+    first = np.full(count, len(keys))
+    np.minimum.at(first, keys, np.arange(len(keys)))
+    first, number = np.sort(first[first < len(keys)]), np.zeros(count, dtype=np.int64)
+    number[keys[first]] = np.arange(len(first))
+    return number[keys], first
 
 
 def cell_text(value: Any) -> str:
@@ -153,11 +166,24 @@ def cell_text(value: Any) -> str:
 
 
 def count_lines(data: bytes) -> int:
-    return data.count(b"\n") + (data[-1:] not in b"\n")
+    return sum(int(np.count_nonzero(ends)) for _, ends in _line_breaks(data)) + (data[-1:] not in b"\n")
+
+
+def line_ends(data: bytes) -> np.ndarray:
+    """Zero, and the offset after each line break."""
+    return np.concatenate([[0], *(np.flatnonzero(ends) + (start + 1) for start, ends in _line_breaks(data))])
+
+
+def _line_breaks(data: bytes) -> Iterator[tuple[int, np.ndarray]]:
+    """Masks, in stretches that fit the cache. That is several times as fast as `bytes.count`."""
+    text = np.frombuffer(data, np.uint8)
+    return ((start, text[start : start + _STRETCH] == ord("\n")) for start in range(0, len(text), _STRETCH))
 
 
 def _whole(values: pa.Array | pa.ChunkedArray) -> pa.Array:
-    return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    if not isinstance(values, pa.ChunkedArray):
+        return values
+    return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
 
 
 def arrow_copy(data: bytes) -> pa.Buffer:

@@ -14,7 +14,7 @@ from torchgames.data.header import Dialect, extent
 from torchgames.data.table_format import check_size, quoted
 
 LIVE_CELL_LINES = 100  # a stream takes a quote that stays open for more lines than this for a stray one
-_BATCH_ROWS = 10_000
+_BATCH_ROWS, _BLOCK = 10_000, 2**24
 _OPEN_QUOTE = (
     'a quote is not closed, or a cell is too long, in {}. Close the quote, and write a quote inside a cell as "".'
 )
@@ -43,7 +43,8 @@ def read_delimited(
             batches.append(pa.record_batch(list(zip(*(row for _, row in batch), strict=True)), schema=schema))
         table, indices, used = pa.Table.from_batches(batches, schema), np.array(starts, dtype=np.int64), rows.used
     columns = list(map(Column.from_text, table.columns))
-    return unescaped(Cells(name, dialect.headers, columns, indices + above + 1, "line", None, dialect.delimiter)), used
+    cells = Cells(name, dialect.headers, columns, indices + above + 1, "line", None, dialect.delimiter)
+    return unescaped(cells) if b"'" in data or "'" in "".join(dialect.headers) else cells, used
 
 
 def split_row(lines: Sequence[str], start: int, end: int, delimiter: str) -> tuple[list[str] | None, int]:
@@ -62,14 +63,22 @@ def split_row(lines: Sequence[str], start: int, end: int, delimiter: str) -> tup
 
 def _read_regular(data: bytes, dialect: Dialect, schema: pa.Schema) -> pa.Table | None:
     padded_quotes = (f'{dialect.delimiter} "'.encode(), b'  "', b'\n "')  # which Arrow takes for part of the value
-    if b"\0" in data or (b'"' in data and (data.startswith(b' "') or any(quote in data for quote in padded_quotes))):
+    quotes = b'"' in data
+    if b"\0" in data or (quotes and (data.startswith(b' "') or any(quote in data for quote in padded_quotes))):
         return None
     try:
         return pyarrow.csv.read_csv(
             arrow_copy(data),
-            pyarrow.csv.ReadOptions(column_names=schema.names, block_size=2**24),
-            pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, ignore_empty_lines=False, newlines_in_values=True),
-            pyarrow.csv.ConvertOptions(column_types=schema, null_values=[""], strings_can_be_null=True),
+            pyarrow.csv.ReadOptions(column_names=schema.names, block_size=_BLOCK, use_threads=len(data) > _BLOCK),
+            pyarrow.csv.ParseOptions(
+                delimiter=dialect.delimiter,
+                quote_char=quotes and '"',
+                ignore_empty_lines=False,
+                newlines_in_values=quotes,
+            ),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=schema, null_values=[""], strings_can_be_null=True
+            ),
         )
     except pa.ArrowInvalid:
         return None

@@ -29,7 +29,8 @@ _LINES_JUDGED = 200_000
 
 def is_utf8(data: bytes) -> bool:
     try:
-        data.decode()
+        if not data.isascii():
+            data.decode()
     except UnicodeDecodeError:
         return False
     return True

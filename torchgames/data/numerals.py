@@ -35,12 +35,18 @@ _UNDRESSING = (  # in this order
 )
 
 
+def plain_numbers(cells: pa.Array) -> np.ndarray | None:
+    """The values of a column that is written as programs write numbers, and so needs no patterns; else None."""
+    with suppress(pa.ArrowInvalid):
+        _to_float(cells[:_GLANCE])  # a failing cast is slow, so try a few first
+        return _to_float(cells)
+    return None
+
+
 def parse_numbers(cells: pa.Array, decimal: str = ".") -> tuple[np.ndarray, np.ndarray]:
     """The float64 values, NaN where missing or bad, and a mask of the bad cells."""
-    if decimal == ".":
-        with suppress(pa.ArrowInvalid):  # a clean column needs none of the patterns below
-            _to_float(cells[:_GLANCE])  # a failing cast is slow, so try a few first
-            return _to_float(cells), np.zeros(len(cells), dtype=bool)
+    if decimal == "." and (values := plain_numbers(cells)) is not None:
+        return values, np.zeros(len(cells), dtype=bool)
     cells = _tidy(cells)
     valid = _matches(cells, _number_pattern(decimal))
     plain = pc.if_else(valid, cells, None)

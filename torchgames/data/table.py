@@ -18,7 +18,7 @@ from torchgames.data.cells import TEXT, Cells, Column, Names, combinations
 from torchgames.data.chronology import Chronology, arrange
 from torchgames.data.header import NAME_COLUMNS, clean, is_usual, normalise_headers, period_parts
 from torchgames.data.notes import without_notes
-from torchgames.data.numerals import ambiguous, currencies, decimal_mark, looks_grouped, parse_numbers
+from torchgames.data.numerals import ambiguous, currencies, decimal_mark, looks_grouped, parse_numbers, plain_numbers
 from torchgames.data.reshape import drop_empty, melt
 from torchgames.data.sources import read_file, read_frame, read_records
 from torchgames.data.table_format import TableFormat, listed, quoted
@@ -144,6 +144,8 @@ class Table:
         if cells.text.null_count == len(self):
             return stored
         decimal = self.decimal_mark(column) or "."
+        if decimal == "." and (values := plain_numbers(cells.text)) is not None:
+            return values if cells.floats.null_count == len(self) else np.where(np.isnan(stored), values, stored)
         values, bad = parse_numbers(cells.text, decimal)
         suits_other = bad & ~parse_numbers(cells.text, "," if decimal == "." else ".")[1] if bad.any() else bad
 

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context
+from torchgames.data.cells import by_appearance
 from torchgames.data.panel import Link
 from torchgames.data.table import Table
 from torchgames.errors import FitWarning, InputError
@@ -128,17 +129,13 @@ def entrants_of(game: Game, table: Table, period: np.ndarray) -> dict[int, list[
             known = game.arguments().get("links", [])
     if not known or ("market" not in table and len(set(game.action_labels["market"])) > 1):
         return {}
-    present, few = set(map(tuple, known)), "market" in table and len(table) <= len(known)
-    if few and present.issuperset(zip(table.text("firm"), table.text("market"), strict=True)):
-        return {}  # the usual case of one period, for which this is the quicker way
-    firm, firms = pd.factorize(table.text("firm"))
-    market, markets = pd.factorize(table.text("market")) if "market" in table else (0 * firm, [known[0][1]])
-    order = period.argsort(kind="stable")
-    first_rows = order[~pd.Index((firm * len(markets) + market)[order]).duplicated()]
+    code, names = table.distinct("firm", *["market"] * ("market" in table))
+    links, present = [(*link, known[0][1])[:2] for link in names], set(map(tuple, known))
+    rows = np.flatnonzero(np.array([link not in present for link in links], dtype=bool)[code])
+    rows = rows[period[rows].argsort(kind="stable")]
     found: dict[int, list[Link]] = {}
-    for row in first_rows:
-        if (link := (firms[firm[row]], markets[market[row]])) not in present:
-            found.setdefault(int(period[row]), []).append(link)
+    for row in rows[by_appearance(code[rows], len(links))[1]]:
+        found.setdefault(int(period[row]), []).append(links[code[row]])
     return found
 
 

@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Context, Observations
+from torchgames.data.frames import assigned
 from torchgames.data.naming import naming_periods
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
 from torchgames.games.markets.market import as_market
+from torchgames.games.shortcut import Period
 from torchgames.likelihood.uncertainty import Uncertainty, check_level, ends
 from torchgames.results.newcomers import Newcomers, admits, with_newcomers
 from torchgames.results.record import FitRecord
@@ -33,8 +35,15 @@ class Rows(NamedTuple):
     table: Table | None = None
 
     @classmethod
-    def of(cls, fit: FitRecord, data: Source | Observations) -> Rows:
+    def of_period(cls, frame: pd.DataFrame, period: Period) -> Rows:
+        cells = torch.from_numpy(np.array([0 * period.links, period.links]))
+        return cls(frame, Observations(*period.batch, periods=[period.label or ""], rows=cells), cells)
+
+    @classmethod
+    def of(cls, fit: FitRecord, data: Source | Observations | Rows) -> Rows:
         game = fit.game
+        if isinstance(data, Rows):
+            return data
         if not isinstance(data, Observations):
             table = read_table(data, action=game.action_name, known=game.action_labels)
             observations = fit.model.read(unobserved(game, table))
@@ -53,14 +62,15 @@ class Rows(NamedTuple):
     def with_columns(self, columns: dict[str, Tensor]) -> pd.DataFrame:
         """The frame with these [periods, actions] as new columns. A column of the user's that is in the way is kept."""
         renamed = {}
-        for header in self.frame.columns:
+        for header in self.frame.columns.tolist():
             if str(header).strip().lower() in columns:
                 renamed[header] = f"{header}_given"
                 while renamed[header] in self.frame:
                     renamed[header] += "_given"
                 warnings.warn(f"The table's own '{header}' is kept as '{renamed[header]}'.", FitWarning, stacklevel=4)
-        added = {name: values.cpu()[*self.cells].numpy() for name, values in columns.items()}
-        return self.frame.rename(columns=renamed).assign(**added)
+        period, action = self.cells.numpy()
+        added = {name: values.numpy(force=True)[period, action] for name, values in columns.items()}
+        return assigned(self.frame.rename(columns=renamed) if renamed else self.frame, added)
 
 
 def unobserved(game: Game, table: Table) -> Table:
@@ -83,7 +93,7 @@ def forecast_context(fit: FitRecord, context: Context, ahead: np.ndarray) -> Con
 @torch.no_grad()
 def predict(
     fit: FitRecord,
-    data: Source | Observations,
+    data: Source | Observations | Rows,
     level: float | None = None,
     forecast_level: float | None = None,
     newcomers: Newcomers = "refuse",
@@ -91,7 +101,7 @@ def predict(
 ) -> pd.DataFrame:
     """Given the frame of the `next_period`, the rows follow the fitted ones whatever their label, and fill it."""
     known = len(fit.game.owner)
-    if admits(newcomers) and not isinstance(data, Observations):
+    if admits(newcomers) and not isinstance(data, Observations | Rows):
         fit = with_newcomers(fit, unobserved(fit.game, read_table(data, action=fit.game.action_name)))
     rows, game = Rows.of(fit, data), fit.game
     ahead = horizons(fit, rows.observations.periods)

@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
-from torchgames.data.cells import Cells
+from torchgames.data.cells import Cells, line_ends
 from torchgames.data.delimited import read_delimited, split_row
 from torchgames.data.header import LEADING_ROWS, Dialect, clean, detect_layout, extent, header_score
 from torchgames.data.json_lines import is_json_lines, read_json_lines, records
@@ -65,8 +64,8 @@ def detect(
 
 def parse(data: bytes, above: int, name: str, dialect: Dialect, final: bool = False) -> tuple[Piece, int]:
     """The piece that these complete lines hold, and how many were used: unless `final`, an open quote waits."""
-    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1
-    lines = pa.LargeStringArray.from_buffers(len(ends), pa.py_buffer(np.append(0, ends)), pa.py_buffer(data))
+    ends = line_ends(data)
+    lines = pa.LargeStringArray.from_buffers(len(ends) - 1, pa.py_buffer(ends), pa.py_buffer(data))
     rejects: list[Reject] = []
 
     def set_aside(line: int, reason: str) -> None:
@@ -77,7 +76,8 @@ def parse(data: bytes, above: int, name: str, dialect: Dialect, final: bool = Fa
     else:
         (cells, used), named = read_delimited(data, name, dialect, above, set_aside, final), extent(dialect.headers)
         cells = replace(cells, headers=cells.headers[:named], columns=cells.columns[:named])
-    return Piece(cells, lines.take(cells.positions - above - 1), dialect.headers, rejects), used
+    text = lines if len(cells.positions) == len(lines) else lines.take(cells.positions - above - 1)
+    return Piece(cells, text, dialect.headers, rejects), used
 
 
 def _first_keys(head: bytes, name: str, format: TableFormat, final: bool) -> list[str] | None:

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchgames.data.cells import TEXT
+from torchgames.data.cells import TEXT, Names, combinations
 from torchgames.data.dates import Moment, Order
 from torchgames.data.periods import timeline
 from torchgames.data.table_format import quoted
 from torchgames.errors import FitWarning, InputError
 from training.streaming.parsing import Reject
-from training.streaming.screening import LINE, rejected
+from training.streaming.screening import LINE, packed, rejected, unpacked
 
 LABELS_KEPT = 20_000
 CONTEXT = 64  # earlier labels that help to read the new ones
@@ -67,23 +67,20 @@ class Periods:
             whole: whether the rows are of a finished file, which is refused if it is out of order.
         """
         if self.open is not None:
-            rows = pa.concat_tables([self.open, rows], promote_options="default")
+            rows = pa.concat_tables([_typed_like(self.open, rows), rows], promote_options="default")
         if not len(rows):
             return rows, []
-        period, labels = _numbered(rows["period"])
+        spellings, period = unpacked(rows["period"])
+        labels: list[str] = spellings.tolist()
         earlier, moments = self._moments(labels, order)
         alike = _first_spellings(labels, moments)
         if (respelled := alike != np.arange(len(labels))).any():
             period = alike[period]
-            rows = rows.set_column(rows.column_names.index("period"), "period", pa.array(labels, TEXT).take(period))
+            rows = rows.set_column(rows.column_names.index("period"), "period", packed(Names(spellings, period)))
         known = np.array(self._are_known(labels))
         late = (known | _are_behind(earlier, moments, known | respelled))[period]
         late |= period < np.maximum.accumulate(np.where(late, 0, period))
-        action = np.zeros_like(period)
-        for name in set(names[1:]).intersection(rows.column_names):
-            codes, distinct = _numbered(rows[name])
-            action = pd.factorize(action * len(distinct) + codes)[0]
-        twice = pd.Index(period * len(rows) + action).duplicated()
+        twice = _are_repeated(period, [unpacked(rows[name]) for name in names[1:] if name in rows.column_names])
         rejects = []
         if (bad := late | twice).any():
             self._require_order(rows, period, late & ~twice & ~known[period], whole)
@@ -94,8 +91,8 @@ class Periods:
             rejects, rows, period = rejected(rows.filter(bad), reasons), rows.filter(~bad), period[~bad]
         if not len(rows):
             return rows, rejects
-        numbers, starts = np.unique(period, return_index=True)
-        self.open = rows.take(np.arange(starts[-1], len(rows)))
+        starts = np.flatnonzero(np.diff(period, prepend=-1))
+        numbers, self.open = period[starts], _detached(rows[starts[-1] :])
         if len(self.open) > MAX_PERIOD_ROWS:
             raise InputError(f"period {quoted(labels[numbers[-1]])} has more than {MAX_PERIOD_ROWS:,} rows")
         if len(starts) > 1:
@@ -166,10 +163,24 @@ def _are_behind(earlier: list[Moment | None], moments: list[Moment | None], skip
     return behind
 
 
-def _numbered(column: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:
-    """Each row's number, by first appearance, and the distinct values."""
-    encoded = column.fill_null("").combine_chunks().dictionary_encode()
-    return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
+def _are_repeated(period: np.ndarray, names: list[Names]) -> np.ndarray:
+    cell = period * len(period) + (combinations(names)[0] if names else 0)
+    is_rising = (cell[1:] > cell[:-1]).all()  # as when every period lists its rows alike
+    return np.zeros(len(cell), dtype=bool) if is_rising else pd.Index(cell).duplicated()
+
+
+def _detached(rows: pa.Table) -> pa.Table:
+    """A copy with its names written out, which holds on to nothing of the rows around it."""
+    plain = [field.with_type(TEXT) if pa.types.is_dictionary(field.type) else field for field in rows.schema]
+    return rows.take(np.arange(len(rows))).cast(pa.schema(plain))
+
+
+def _typed_like(rows: pa.Table, later: pa.Table) -> pa.Table:
+    """With the columns of names encoded, where those of the `later` rows are."""
+    encoded = {field.name for field in later.schema if pa.types.is_dictionary(field.type)}
+    return pa.table(
+        {name: packed(unpacked(rows[name])) if name in encoded else rows[name] for name in rows.column_names}
+    )
 
 
 def _rank(label: str) -> tuple[Any, ...]:

@@ -22,11 +22,12 @@ from torchgames.data.dates import Order
 from torchgames.data.periods import timeline
 from torchgames.data.table import Table
 from torchgames.data.table_format import quoted
-from torchgames.estimators.online.learner import links
+from torchgames.data.totals import LABELS
+from torchgames.estimators.online.learner import action_labels, links
 from training.monitor import losses
 from training.streaming.parsing import Piece, Reject
 from training.streaming.periods import LATE, OutOfOrder, Periods
-from training.streaming.screening import LINE, ROW, Screen, rejected
+from training.streaming.screening import LINE, ROW, Screen, rejected, unpacked
 
 LABELS_KEPT = 2048  # as many periods as a learner may hold
 NOTES_KEPT = 100
@@ -42,9 +43,10 @@ class _Rows(Table):
 
     def __init__(self, rows: pa.Table, name: str, dates: Order | None) -> None:
         columns = [column for column in rows.column_names if column not in (LINE, ROW)]
+        names = {x: unpacked(rows[x]) for x in columns if pa.types.is_dictionary(rows[x].type)}
         cells = [Column.from_arrow(rows[column]) for column in columns]
         super().__init__(Cells(name, columns, cells, np.arange(len(rows))), columns, tg.TableFormat(dates=dates))
-        self.lines, self.blamed = rows[LINE], list[int]()
+        self.lines, self.blamed, self._names = rows[LINE], list[int](), names
 
     def where(self, row: int) -> str:
         self.blamed.append(int(row if self._rows is None else self._rows[row]))
@@ -153,7 +155,7 @@ class Progress:
         rows = self._without_totals(rows)
         while len(rows):
             table, before = _Rows(rows, self.name, self.periods.dates), self.learner.periods
-            labels, known = rows["period"].unique().to_pylist(), links(self.learner)
+            labels, known = table.encoded("period").names.tolist(), links(self.learner)
             try:
                 with warnings.catch_warnings(record=True) as caught:
                     self.learner.learn_many(table, self._score)
@@ -165,7 +167,7 @@ class Progress:
                     self._reject(rejected(rows.filter(~keep), [str(error).partition(": ")[2]]))
                     rows = rows.filter(keep)
                 elif len(labels) > 1:
-                    half = rows["period"].index(labels[len(labels) // 2]).as_py()
+                    half = int((table.encoded("period").codes == len(labels) // 2).argmax())
                     self._learn(rows[:half], ignored)
                     rows = rows[half:]
                 else:
@@ -185,12 +187,16 @@ class Progress:
 
     def _without_totals(self, rows: pa.Table) -> pa.Table:
         """A name is judged by the rows at hand when it first comes, and stays a total or a player from then on."""
-        joined, action = (
-            dict(zip(("firm", "market"), zip(*links(self.learner), strict=True), strict=False)),
-            self.screen.schema.action,
+        joined = action_labels(self.learner)
+        judged = {*self.tally.totals, *((column, name) for column, names in joined.items() for name in names)}
+        present = ((x, name) for x in LABELS if x in rows.column_names for name in unpacked(rows[x]).names)
+        found = (
+            []
+            if judged.issuperset(present)
+            else _Rows(rows, self.name, None).find_totals(self.screen.schema.action, {})
         )
-        for column, name, _ in _Rows(rows, self.name, None).find_totals(action, {}):
-            if name not in joined.get(column, ()) and (column, name) not in self.tally.totals:
+        for column, name, _ in found:
+            if (column, name) not in judged:
                 self.tally.totals.append((column, name))
                 self.tally.note(f"The rows of the {column} {quoted(name)} are left out, as a total of the others.")
         for column, name in self.tally.totals:
@@ -216,4 +222,4 @@ class Progress:
 
 
 def _first_period_rows(rows: pa.Table) -> int:
-    return int(pc.sum(pc.equal(rows["period"], rows["period"][0])).as_py())
+    return int((unpacked(rows["period"]).codes == 0).sum())

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 import torchgames as tg
 from torchgames.data import checks
-from torchgames.data.cells import TEXT, Cells, Column
+from torchgames.data.cells import TEXT, Cells, Column, Names, by_appearance
 from torchgames.data.header import clean, is_usual
 from torchgames.data.notes import is_note
 from torchgames.data.numerals import decimal_mark
@@ -113,13 +113,13 @@ class Screen:
                         (abs(numbers) > LARGEST) & np.isfinite(numbers), f"{name} is too large to compute with"
                     )
             elif name in self.schema.names and name not in later:
-                names, codes = table.encoded(name)
-                found[name] = pa.array(names, TEXT).take(codes)
+                found[name] = packed(table.encoded(name))
             elif name not in later:
                 found[name] = table.cells(name).as_text()
         _refuse_asides(table, np.isnan(found[self.schema.action]))
         source = np.arange(len(piece.text)).repeat(len(table) // max(len(piece.text), 1))  # a wide line has many rows
-        rows, rejects = pa.table({**found, LINE: piece.cells.positions[source], ROW: piece.text.take(source)}), []
+        text = piece.text if len(source) == len(piece.text) else piece.text.take(source)
+        rows, rejects = pa.table({**found, LINE: piece.cells.positions[source], ROW: text}), []
         if faults := table.faults:
             blank = np.logical_and.reduce([column.empty() for column in piece.cells.columns])[source]
             bad = [row for row in faults if not blank[row]]
@@ -152,3 +152,17 @@ def _with_declared(piece: Piece) -> Cells:
 
 def rejected(rows: pa.Table, reasons: Sequence[str]) -> list[Reject]:
     return list(map(Reject, rows[LINE].to_pylist(), reasons, rows[ROW].to_pylist()))
+
+
+def packed(names: Names) -> pa.DictionaryArray:
+    """Names stay encoded on their way to the learner, as looking them up is most of the cost of a row."""
+    return pa.DictionaryArray.from_arrays(names.codes.astype(np.int32, copy=False), pa.array(names.names, TEXT))
+
+
+def unpacked(column: pa.ChunkedArray) -> Names:
+    """Only the names that occur, in order of appearance. A cell that is null is empty."""
+    whole = column.combine_chunks()
+    if whole.null_count or not pa.types.is_dictionary(whole.type):
+        whole = whole.cast(TEXT).fill_null("").dictionary_encode()
+    codes, first = by_appearance(keys := whole.indices.to_numpy(), len(whole.dictionary))
+    return Names(whole.dictionary.take(keys[first]).to_numpy(zero_copy_only=False), codes)

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchgames.data.archives import unpacked
-from torchgames.data.cells import TEXT
+from torchgames.data.cells import TEXT, count_lines
 from torchgames.data.header import Dialect
 from torchgames.data.json_lines import is_json_lines
 from torchgames.data.reshape import drop_empty
@@ -150,7 +150,7 @@ class Source:
         if lines := self._buffer[: self._buffer.rfind(b"\n") + 1]:
             assert place.dialect is not None
             piece, used = parse(repaired(lines), place.lines, place.name, place.dialect)
-            if used < lines.count(b"\n"):
+            if used < count_lines(lines):
                 lines = lines[: len(lines) - len(lines.split(b"\n", used)[-1])]
             self._buffer, pieces = self._buffer[len(lines) :], [self._marked(piece)]
             place.offset, place.lines = place.offset + len(lines), place.lines + used

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any, overload
+from typing import Any, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from torchgames.forecasting.history import Shocks, wants_shocks
 from torchgames.games.base import Game
 from torchgames.games.default import DEFAULT_GAME
 from torchgames.games.growth import admitting
+from torchgames.games.shortcut import Shortcut
 from torchgames.likelihood.archive import Memory
 from torchgames.model import InverseGame
 from torchgames.results import checkpoint, prediction, storage
@@ -62,7 +63,7 @@ class OnlineLearner:
         self.method, self.half_life = _method_for(start, method), half_life and float(half_life)
         inherited = "none" if isinstance(start, Fit) and start.history and not start.history.shocks else "auto"
         self.shocks: Shocks = shocks or inherited  # type: ignore[assignment]
-        self._start, self._outlook = copy.deepcopy(start), Outlook()
+        self._start, self._outlook, self._shortcut = copy.deepcopy(start), Outlook(), Shortcut()
         self._settings = (self.method, self.half_life, wants_shocks(self.shocks))
         self._tracker: Tracker | None = None
         if isinstance(self._start, Fit):
@@ -87,6 +88,9 @@ class OnlineLearner:
         """Take one period: its rows, or an item of `Observations`, whose action is [actions]."""
         if isinstance(period, Batch):
             self.learn_many(period.map(lambda values: values[None]))
+        elif (tracker := self._tracker) and (quick := self._shortcut.read(tracker.game, period, observed=True)):
+            with torch.no_grad():
+                tracker.take(quick.batch.like(tracker.game.centre), [quick.label or ""])
         else:
             self.learn_many(self._one_period(period))
 
@@ -145,6 +149,9 @@ class OnlineLearner:
                 row = forecaster.ahead({name: values[None] for name, values in context.items()}, np.ones(1, dtype=int))
                 context = {name: values[0] for name, values in row.items()}
             return game.equilibrium(tracker.coefficients, context).action
+        if tracker and tracker.coefficients is not None and (quick := self._shortcut.read(tracker.game, period, False)):
+            rows = prediction.Rows.of_period(cast(pd.DataFrame, period), quick)
+            return prediction.predict(self._outlook.of(tracker), rows, None, forecast_interval, next_period=rows.frame)
         table = self._one_period(period)
         if tracker is None or tracker.coefficients is None:
             unknown = {} if forecast_interval is None else {"forecast_low": math.nan, "forecast_high": math.nan}
@@ -233,9 +240,14 @@ def recent(learner: OnlineLearner) -> Batch | None:
     return learner._tracker.held() if learner._tracker else None
 
 
+def action_labels(learner: OnlineLearner) -> Mapping[str, Sequence[str]]:
+    """Those of the game as it is now; none before the first rows."""
+    return learner._tracker.game.action_labels if learner._tracker else {}
+
+
 def links(learner: OnlineLearner) -> list[tuple[str, str]]:
     """The (firm, market) pairs so far, in the order in which they joined; none for another kind of game."""
-    labels = learner._tracker.game.action_labels if learner._tracker else {}
+    labels = action_labels(learner)
     return list(zip(labels.get("firm", ()), labels.get("market", ()), strict=False))
 
 
