@@ -24,9 +24,9 @@ def known(game, **blocks):
     return tg.Fit(tg.InverseGame(game, start=game.join(blocks)), "truth", in_money=True)
 
 
-def symmetric(intercepts=(10.0,), cost=2.0, money=1.0, amount=1.0):
+def symmetric(intercepts=(10.0,), cost=2.0, money=1.0, amount=1.0, market="m"):
     """Equal firms in each market, in these units, and a table of one period."""
-    links = [(f"f{firm}", f"m{market}") for market in range(len(intercepts)) for firm in range(FIRMS)]
+    links = [(f"f{firm}", f"{market}{number}") for number in range(len(intercepts)) for firm in range(FIRMS)]
     levels = {"intercept": money * np.array(intercepts), "cost": money * cost}
     curvatures = {"slope": SLOPE * money / amount, "quadratic_cost": CURVATURE * money / amount}
     table = pd.DataFrame(links, columns=["firm", "market"]).assign(period=1)

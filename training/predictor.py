@@ -3,31 +3,20 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import torchgames as tg
-from torchgames.data.encoding import is_utf8
 from torchgames.data.table import Table
-from torchgames.data.table_format import MAX_BYTES
-from torchgames.results import checkpoint, storage
 from torchgames.results.prediction import unobserved
 from training import what_if
-from training.inputs import import_game
 from training.results_file import require_writable, write_result
+from training.saved_run import open_run, read_like_run
 from training.settings.predict import Settings
 
 
 def predict(settings: Settings) -> None:
-    game = import_game(settings.game) if settings.game else None
-    with checkpoint.opened(settings.run) as contents:
-        fit, layout = tg.Fit(**storage.unpack(contents["fit"], game)), contents.get("table", {})
-    inputs = [*settings.data, settings.baseline, settings.trips, settings.run]
-    if settings.out.is_file() and any(path and path.exists() and settings.out.samefile(path) for path in inputs):
-        raise tg.InputError(f"--out would overwrite the input {settings.out}; choose another name")
-    require_writable(settings.out)
+    fit, layout = open_run(settings.run, settings.game)
+    require_writable(settings.out, *settings.data, settings.baseline, settings.trips, settings.run)
     if isinstance(fit.game, tg.Routing):
         fit, table, baseline = _traffic(settings, fit)
     elif settings.trips or settings.demand_scale or settings.close:
@@ -35,8 +24,10 @@ def predict(settings: Settings) -> None:
     elif len(settings.data) != 1:
         raise tg.InputError("--data needs one table to predict")
     else:
-        table = _read(settings.data[0], settings.table_format(), layout, fit.game)
-        baseline = _read(settings.baseline, settings.table_format(), layout, fit.game) if settings.baseline else None
+        table = read_like_run(settings.data[0], settings.table_format(), layout, fit.game)
+        baseline = (
+            read_like_run(settings.baseline, settings.table_format(), layout, fit.game) if settings.baseline else None
+        )
     table.as_given = True
     answer = what_if.ask(settings, fit, table, baseline)
     options = settings.model_dump(include={"interval", "forecast_interval", "newcomers"})
@@ -51,31 +42,6 @@ def predict(settings: Settings) -> None:
     print(f"Wrote {len(predictions):,} rows to {settings.out}", file=sys.stderr)
     if answer:
         what_if.present(answer, settings.out)
-
-
-def _read(path: Path, format: tg.TableFormat, layout: Mapping[str, Any], game: tg.Game) -> Table:
-    """A table saved like the run's own needs none of its flags a second time."""
-    if layout.get("encoding") and not format.encoding and _is_in_a_code_page(path):
-        format = replace(format, encoding=layout["encoding"])
-    shape = {
-        name: layout[name] for name in ("columns", "wide") if layout.get(name) and not (format.columns or format.wide)
-    }
-    try:
-        table = tg.read_table(path, replace(format, **shape), action=game.action_name, known=game.action_labels)
-    except tg.InputError:
-        if not shape:
-            raise
-        table = tg.read_table(
-            path, format, action=game.action_name, known=game.action_labels
-        )  # it may be under our own names
-        if not all(column in table for column in ("period", *game.action_labels) if column != "market"):
-            raise
-    table.usual_decimal, table.usual_dates = layout.get("decimal"), layout.get("dates")
-    return table
-
-
-def _is_in_a_code_page(path: Path) -> bool:
-    return path.is_file() and path.stat().st_size <= MAX_BYTES and not is_utf8(path.read_bytes())
 
 
 def _traffic(settings: Settings, fit: tg.Fit) -> tuple[tg.Fit, Table, Table | None]:

@@ -17,13 +17,16 @@ from pathlib import Path
 
 import pandas as pd
 
+from torchgames.data.files import write_text
 from torchgames.data.writing import write_table
 from torchgames.errors import FitWarning, InputError
 from training import folder
 
 
-def require_writable(path: Path) -> None:
-    """Refuse a run's own file, before any work is done."""
+def require_writable(path: Path, *inputs: Path | None) -> None:
+    """Refuse one of the command's `inputs` or a run's own file, before any work is done."""
+    if path.is_file() and any(each and each.exists() and path.samefile(each) for each in inputs):
+        raise InputError(f"--out would overwrite the input {path}; choose another name")
     if folder.is_run_file(target := Path(os.path.realpath(path))):
         raise InputError(f"--out would overwrite {target.name} of the run in {target.parent}; choose another name")
 
@@ -37,6 +40,25 @@ def write_result(table: pd.DataFrame, path: Path, command: str) -> None:
             warnings.warn(notice, FitWarning, stacklevel=1)
 
     write_table(table, path, before_replacing=keep)
+    _note_output(path, command)
+
+
+def write_beside(content: pd.DataFrame | str, out: Path, tail: str, command: str) -> Path:
+    """Write a table or a page to OUT + `tail`, or under the next number if any but an earlier output is there."""
+    out = out.resolve() if out.is_symlink() else out
+    first = out.with_name(out.stem + tail)
+    names = (first.with_stem(f"{first.stem}-{number}") if number > 1 else first for number in itertools.count(1))
+    free = (name for name in names if not (name == out or name.is_symlink() or folder.is_run_file(name)))
+    path = next(name for name in free if not name.exists() or (name.is_file() and _is_output(name, command)))
+    if isinstance(content, str):
+        write_text(path, content)
+    else:
+        write_table(content, path)
+    _note_output(path, command)
+    return path
+
+
+def _note_output(path: Path, command: str) -> None:
     with suppress(OSError, RuntimeError):  # without a cache, the next time makes a backup
         if path.is_file():
             (receipt := _receipt(path)).parent.mkdir(parents=True, exist_ok=True)

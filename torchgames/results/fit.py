@@ -97,6 +97,7 @@ class Fit(FitRecord):
         budget: float | None = None,
         max_quantity: float | None = None,
         max_damage: float | None = None,
+        shocks: OwnShocks = "auto",
         interval: float = 0.9,
         starts: int = 8,
         evaluations: int | None = None,
@@ -112,13 +113,14 @@ class Fit(FitRecord):
             only, roads: a column that is 1 in the rows that the lever applies to; the links (from, to) to toll.
             damage, damage_price: the column of the damage that a unit does, and what surplus is charged for it.
             budget, max_quantity, max_damage: limits on net subsidies and on those totals, as means per period.
+            shocks: whether observed periods keep their own hidden shocks, as in `counterfactual`.
             interval: the level of the intervals, which a fit without uncertainty goes without.
             starts, evaluations: the most starts and policies to try. By default, as many policies as the size allows.
             on_step: called with the stage in words, as the work goes on.
         """
         limits = budget, max_quantity, max_damage
         question = Question.of(self, lever, per, objective, (lower, upper), only, roads, damage, damage_price, *limits)
-        return designer.design(self, data, question, interval, starts, evaluations, on_step)
+        return designer.design(self, data, question, shocks, interval, starts, evaluations, on_step)
 
     def parameters(self, interval: float = 0.9) -> pd.DataFrame:
         """One row per coefficient: its labels, estimate, standard error and interval, and whether it is identified."""

@@ -34,6 +34,9 @@ class Settings(TableFlags):
     max_quantity: float | None = Field(None, description="a limit on the total quantity per period")
     max_damage: float | None = Field(None, description="a limit on the total damage per period")
 
+    shocks: Literal["auto", "observed", "none"] = Field(
+        "auto", description="whether rows with observed play keep the hidden shocks that it implies, as in a what-if"
+    )
     interval: float = Field(0.9, gt=0, lt=1, description="the level of the intervals")
     starts: int = Field(8, ge=1, le=10_000, description="the most starts to search from")
     evaluations: int | None = Field(None, description="the most policies to try; by default set by the problem's size")

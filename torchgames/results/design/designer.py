@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Observations
+from torchgames.data.naming import naming_periods
 from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError
 from torchgames.likelihood.uncertainty import check_level, ends
@@ -24,6 +25,7 @@ from torchgames.results.design.policy import Policy
 from torchgames.results.design.question import Question
 from torchgames.results.record import FitRecord
 from torchgames.results.what_if.answer import answer
+from torchgames.results.what_if.observed import OwnShocks
 from torchgames.results.what_if.scenario import Scenario
 
 ROUNDING = 1e-9  # of the objective: a smaller loss is the solver's
@@ -34,6 +36,7 @@ def design(
     fit: FitRecord,
     data: Source | Observations,
     question: Question,
+    shocks: OwnShocks,
     level: float,
     starts: int,
     evaluations: int | None,
@@ -42,10 +45,12 @@ def design(
     check_level(level)
     if starts < 1 or (evaluations is not None and evaluations < 2 * LEAST_PER_START):
         raise InputError(f"a search needs at least 1 start and {2 * LEAST_PER_START} evaluations")
-    unchanged = Scenario.of(fit, data, baseline=data, exit=(), merge=(), tax=None)
-    world, rows = unchanged.after, unchanged.rows
-    lever = LEVERS[question.lever](question, rows, world, world.equilibrium().action)
-    objective, effort = Objective(fit, question, rows, lever), Effort.of(world)
+    unchanged = Scenario.of(fit, data, baseline=data, exit=(), merge=(), tax=None, shocks=shocks)
+    rows, observed = unchanged.rows, unchanged.observed
+    with naming_periods(rows.observations.periods, rows.table):
+        (world, play), _ = unchanged.played()
+    lever = LEVERS[question.lever](question, rows, world, play.action)
+    objective, effort = Objective(fit, question, rows, lever, observed), Effort.of(world)
     optimum = Optimiser(objective, effort, starts, progress).run(fit.uncertainty, evaluations or effort.evaluations)
     values, changed = optimum.values, lever.set(optimum.values)
     messages = grounds.stretches(objective, values) + grounds.doubts_of_search(optimum)
@@ -66,7 +71,7 @@ def design(
 
     progress("comparing")
     rows = rows._replace(frame=rows.with_columns({lever.name: lever.by_row(values)}))
-    effect = answer(fit, Scenario(rows, world, changed, str(question)), None if gains is None else level)
+    effect = answer(fit, Scenario(rows, world, changed, str(question), observed), None if gains is None else level)
     outcomes = [objective.outcome(side, side.equilibrium().action) for side in (lever.set(lever.neutral), changed)]
     measures = ["travel_time", "tax_revenue"] * (world.industry is None) + ["damage"] * (question.damage is not None)
     total = pd.concat([table for table in (effect.total, incidence.totals(*outcomes, measures)) if len(table)])

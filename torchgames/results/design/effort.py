@@ -10,7 +10,7 @@ from torchgames.results.what_if.scenario import World
 
 # Work is counted in cells: the cost of one link of a market in one period.
 SEARCH, MEAN, INTERVAL, CURVES = 3e8, 2e5, 2e7, 3e7
-PER_NETWORK, PER_ROAD, PER_COUPLED_LINK = 1_100_000, 1_000, 100
+PER_NETWORK, PER_ROAD, PER_PAIR, PER_COUPLED_LINK = 300_000, 100, 100, 100
 LEAST_EVALUATIONS, LEAST_FOR_MEAN, LEAST_FOR_INTERVAL = 150, 2, 20
 
 
@@ -24,7 +24,8 @@ class Effort:
     def of(cls, world: World) -> Effort:
         links = len(world.game.owner)
         if isinstance(world.game, Routing):  # days with the same trips are solved once
-            return cls(len(world.context["demand"].unique(dim=0)) * (PER_NETWORK + PER_ROAD * links))
+            days = len(world.context["demand"].unique(dim=0))
+            return cls(days * (PER_NETWORK + PER_ROAD * links + PER_PAIR * len(world.game.pairs)))
         coupled = getattr(world.game.feasible_set(world.context), "matrix", None) is not None
         return cls(world.periods * links * (PER_COUPLED_LINK if coupled else 1))
 

@@ -231,6 +231,8 @@ def _applies(question: Question, rows: Rows, world: World) -> Tensor:
     """Only to rows of the table, as the policy is written in those."""
     applies = torch.zeros_like(rows.observations.batch.action, dtype=torch.bool)
     applies[*rows.cells] = True
+    market, context = world.industry, world.context
+    applies &= (market.present(context) if market else world.game.feasible_set(context).upper > 0).cpu()
     if question.only is not None:
         marks = column(rows, question.only, f"the rows that the {question.lever} applies to")
         assert rows.table is not None
@@ -241,15 +243,11 @@ def _applies(question: Question, rows: Rows, world: World) -> Tensor:
         chosen = torch.from_numpy(world.game.between(question.roads, "to toll"))
         if (chosen & ~applies.any(0)).any():
             start, end = world.game.roads.ends[int((chosen & ~applies.any(0)).int().argmax())]
-            raise InputError(f"the link from {start} to {end} is to be tolled, but the table has no row for that")
+            raise InputError(f"the link from {start} to {end} is to be tolled, but it is closed or has no row")
         applies &= chosen
-    applies = applies.to(world.owner.device)
-    applies &= (
-        world.industry.present(world.context) if world.industry else world.game.feasible_set(world.context).upper > 0
-    )
     if not applies.any():
         raise InputError(f"the {question.lever} applies to no row: each one is left out, closed or has no capacity")
-    return applies
+    return applies.to(world.owner.device)
 
 
 def _groups(question: Question, world: World, links: Tensor) -> tuple[pd.DataFrame, Tensor]:

@@ -16,6 +16,7 @@ from torchgames.results.design.question import SURPLUSES, Question
 from torchgames.results.prediction import Rows
 from torchgames.results.record import FitRecord
 from torchgames.results.what_if.ledger import SURPLUS
+from torchgames.results.what_if.observed import Observed
 from torchgames.results.what_if.scenario import World, named
 
 PLAUSIBLE = 0.02  # the share of draws in which a market must have one demand curve
@@ -41,8 +42,8 @@ class Objective:
         pools_demand: whether consumer surplus takes estimates that differ within their errors as one demand curve.
     """
 
-    def __init__(self, fit: FitRecord, question: Question, rows: Rows, lever: Lever) -> None:
-        self.question, self.lever, self.in_money = question, lever, fit.in_money
+    def __init__(self, fit: FitRecord, question: Question, rows: Rows, lever: Lever, observed: Observed | None) -> None:
+        self.question, self.lever, self.observed, self.in_money = question, lever, observed, fit.in_money
         world, self.market = lever.world, lever.world.industry
         self.damage = None
         if question.damage is not None:
@@ -70,7 +71,9 @@ class Objective:
         Either the policies are [n, values], or the coefficients are [n, 1, coefficients] in place of the fitted ones.
         """
         world = self.lever.set(values)
-        world = world if coefficients is None else replace(world, coefficients=coefficients)
+        if coefficients is not None:  # other coefficients imply other shocks behind the same observed play
+            shocks = self.observed.shocks(world.game, coefficients, self.lever.world.context) if self.observed else {}
+            world = replace(world, coefficients=coefficients, context={**world.context, **shocks})
         outcome = self.outcome(world, world.equilibrium().action)
         totals = [limit.sign * outcome[limit.measure].sum(-1, keepdim=True).mean(-2) for limit in self.limits]
         score = self.score(outcome)
