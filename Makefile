@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint docs wheel-check
+.PHONY: run test lint docs tutorials wheel-check
 
 run: .venv/installed
 	$(BIN)/python -m training.run $(ARGS)
@@ -17,6 +17,9 @@ lint: .venv/installed
 
 docs: .venv/installed
 	$(BIN)/mkdocs build --strict
+
+tutorials: .venv/installed
+	$(BIN)/python docs/redraw.py
 
 wheel-check: .venv/installed
 	PYTHON=$(PYTHON) bash .ci/check-install wheel

@@ -2,6 +2,7 @@ site_name: torchgames
 site_description: Inverse game theory in PyTorch
 strict: true
 use_directory_urls: false  # so that the built site also opens from a folder
+exclude_docs: "*.py"
 
 theme:
   name: readthedocs
@@ -41,6 +42,9 @@ plugins:
 
 nav:
   - index.md
+  - Tutorials:
+      - tutorials/spreadsheet.md
+      - tutorials/live-stream.md
   - How-to:
       - how-to/choose.md
       - how-to/warnings.md
