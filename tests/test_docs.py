@@ -1,12 +1,14 @@
-"""The manual's code runs, its links lead somewhere, and it lists the public names."""
+"""The manual's code runs, its links and flags exist, and it lists the public names."""
 
 import re
 import runpy
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import torchgames as tg
+from training.cli import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -49,6 +51,15 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), flags=re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_flags_in_the_manual_exist(command):
+    module = COMMANDS[command][0]
+    manual = "\n".join(page.read_text(encoding="utf-8") for page in PAGES).replace("\\\n", " ")
+    calls = re.findall(rf"(?:torchgames {command}|-m {module}) ([^`|\n]*)", manual)
+    shown = {flag.replace("-", "_") for flag in re.findall(r"--([\w-]+)", " ".join(calls))}
+    assert shown and shown - {"config", "help", *import_module(module).Settings.model_fields} == set()
 
 
 def test_the_site_lists_every_page():
