@@ -1,9 +1,4 @@
-"""The three losses of Feik, Pinson and Paccagnan, each differentiable in θ.
-
-All take a model and a batch with leading dimensions [...], and share two options. `reduction` is "mean" or "sum" over
-those dimensions, or "none". With `per_player`, a last dimension [players] is kept. The first two need utilities
-linear in θ, and fill unobserved actions in from the model; the third leaves them out.
-"""
+"""The three losses of Feik, Pinson and Paccagnan, each differentiable in θ."""
 
 from __future__ import annotations
 
@@ -23,7 +18,16 @@ Reduction = Literal["mean", "sum", "none"]
 def suboptimality_loss(
     model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False
 ) -> Tensor:
-    """Σ_i max_{y_i} U_i(y_i, x_−i) − U_i(x): what the players would gain by each deviating alone."""
+    """Σ_i max_{y_i} U_i(y_i, x_−i) − U_i(x): what the players would gain by each deviating alone.
+
+    It needs utilities that are linear in θ, and is then convex in θ. Unobserved actions are filled in from the model.
+
+    Args:
+        model: the game and its current θ.
+        batch: the contexts, and the observed play x, with leading dimensions [...].
+        reduction: "mean" or "sum" over those dimensions, or "none".
+        per_player: keep a last dimension [players], with each player's own part.
+    """
     game, action, (coefficients, context) = model.game, batch.action, model.resolve(batch.context)
     game.require_linear(Batch(context, action))
     plain = (coefficients.ndim, action.ndim) == (1, 2) and not any(x.requires_grad for x in (action, *context.values()))
@@ -35,7 +39,10 @@ def suboptimality_loss(
 
 
 def vi_loss(model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False) -> Tensor:
-    """max_y F(x) · (x − y): the same gain, with utilities linearised at the observed play."""
+    """max_y F(x) · (x − y): the same gain, with utilities linearised at the observed play.
+
+    F stacks each player's negative marginal utility. The arguments are those of `suboptimality_loss`.
+    """
     coefficients, context = model.resolve(batch.context)
     model.game.require_linear(Batch(context, batch.action))
     return _reduce(linearised_gains(model.game, coefficients, batch.action, context), reduction, per_player)
@@ -44,7 +51,10 @@ def vi_loss(model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, 
 def predictability_loss(
     model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False
 ) -> Tensor:
-    """‖x − x*(θ)‖²: the squared distance from the observed play to the equilibrium. Not convex in θ."""
+    """‖x − x*(θ)‖²: the squared distance from the observed play to the equilibrium. Not convex in θ.
+
+    Unobserved actions are left out. The arguments are those of `suboptimality_loss`.
+    """
     predicted = model(batch.context)
     error = torch.where(batch.action.isnan(), 0.0, predicted - batch.action.to(predicted))
     return _reduce(model.game.per_player(error.square()), reduction, per_player)

@@ -64,12 +64,18 @@ class _MirrorDescent(torch.optim.Optimizer):
 
 
 class ExponentiatedGradient(_MirrorDescent):
-    """Mirror descent with the entropy: θ ← θ exp(−η g), rescaled row by row to its mass."""
+    """Mirror descent with the entropy: θ ← θ exp(−step · gradient), with each row rescaled to the sum that it had.
+
+    The step adapts by itself, and `lr` is a factor on it. With `adaptive=False`, `lr` is the step.
+    """
 
     _mirror = Entropic()
 
 
 class ProjectedGradient(_MirrorDescent):
-    """Mirror descent with the Euclidean norm: θ ← the point of the simplex nearest to θ − η g."""
+    """Mirror descent with the Euclidean norm: θ ← the point of the simplex nearest to θ − step · gradient.
+
+    Its arguments and methods are those of `ExponentiatedGradient`.
+    """
 
     _mirror = Euclidean()

@@ -15,15 +15,25 @@ MAX_CELLS = 250_000_000
 
 @dataclass(frozen=True)
 class TableFormat:
-    """How to read a table. What is left as None is detected; each field is also a flag of the same name."""
+    """How to read a table. What is left as None is detected; each field is also a flag of the same name.
 
-    columns: Mapping[str, str] = field(default_factory=dict)  # our name -> the file's header
+    Attributes:
+        columns: the file's header for each of our names, such as {"firm": "airline"}.
+        encoding: the code page of a text file, such as "cp1250".
+        delimiter: the character between cells, or "tab".
+        decimal: the decimal mark, "." or ",".
+        sheet: the name of the workbook's sheet to read.
+        wide: whether each firm has a column of its own, in place of rows.
+        dates: how to read 01/02/2020: "day-first", "month-first" or "year-first".
+    """
+
+    columns: Mapping[str, str] = field(default_factory=dict)
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
-    wide: bool = False  # a column per firm
-    dates: Order | None = None  # how to read 01/02/2020
+    wide: bool = False
+    dates: Order | None = None
 
     def __post_init__(self) -> None:
         if self.delimiter in ("tab", r"\t"):  # a real tab is hard to type in a shell

@@ -21,11 +21,11 @@ STEPS = 500
 
 @dataclass(frozen=True)
 class Descent:
-    """The settings of mirror descent. The defaults need no tuning.
+    """The settings of mirror descent: gradient descent that stays on the simplex. The defaults need no tuning.
 
     Attributes:
         steps: how many. By default 500, or a few where they only start the likelihood fit.
-        mirror: the mirror map.
+        mirror: "entropic" is exponentiated gradient, and "euclidean" is projected gradient.
         lr: a constant step size, in place of the adaptive one.
         average: end at the average of the iterates, rather than at the last.
         batch_size: periods drawn for each step; all of them by default.

@@ -50,16 +50,17 @@ def fit(
     on_step: StepHook | None = None,
     shocks: Shocks = "auto",
 ) -> Fit:
-    """Learn a game's coefficients from observed play, in float64.
+    """Learn a game's coefficients from observed play, in float64. The `Fit` then predicts, and answers "what if".
 
     Args:
-        data: a file, a DataFrame, or observations.
-        game: a game, or the class of one that a table describes in full. It is left unchanged.
-        method: "likelihood", "sub" or "vi"; by default the first of `game.methods`.
+        data: a file or a DataFrame with a row for each period and action, or `Observations`.
+        game: `Cournot` by default. A class such as `Bertrand` takes its firms and markets from the table; other
+            games are passed as instances, which are left unchanged.
+        method: the estimator: "likelihood", "sub", "vi" or "gmm". By default the first of `game.methods`.
         restrictions: coefficients to fix, bound or tie, for "likelihood" and for Logit's "gmm".
         conduct: for firms in markets, the weight on rivals' profit, or "estimate". By default the game's own, or 0.
-        descent: the settings of mirror descent, which is "sub" and starts "likelihood".
-        normalisation, total: as for `InverseGame`.
+        descent: the settings of mirror descent, which "sub" runs to the end and "likelihood" uses for a start.
+        normalisation, total: how the scale of utility is fixed under "sub" and "vi"; see `InverseGame`.
         ridge: for "vi", adds ridge / 2 · ‖weights‖² to the loss.
         distributed: share the periods among the processes of torch.distributed. Each passes all the data.
         on_step: called after each step with the stage ("sub", "vi" or "likelihood") and the model so far.

@@ -246,10 +246,11 @@ class Reporting(Core):
 
 
 class Game(Calibration, Sensitivities, HiddenShocks, Reporting):
-    """A convex game with unknown coefficients: a `Core`, a general default for each capability, and a table.
+    """The base class of every game: utilities with unknown coefficients, and the actions that are allowed.
 
-    A subclass passes its `Layout` (players, owner, blocks and any action_labels) to the constructor, and writes
-    `utilities` and `feasible_set`. All else is optional; `best_response` repays overriding most.
+    A subclass passes the constructor the names of the `players`, the number of each action's `owner`, and its `blocks`
+    of coefficients. It writes `utilities` and `feasible_set`. Every other method has a general default; a closed form
+    for `best_response` saves the most time.
 
     Attributes:
         action_name: the column of a table that holds the action.

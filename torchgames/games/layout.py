@@ -16,7 +16,7 @@ from torchgames.solvers.standard import broadcast
 
 @dataclass(frozen=True)
 class Block:
-    """A named run of coefficients.
+    """A game's unknown coefficients of one kind, such as all the firms' costs.
 
     Attributes:
         name, size: what it is called, and how many it holds.

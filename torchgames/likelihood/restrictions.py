@@ -17,10 +17,13 @@ from torchgames.solvers.jacobian import sum_by
 
 @dataclass(frozen=True)
 class Restriction:
-    """Fix, bound or tie some coefficients.
+    """What you know of some coefficients, for `fit`: their value, their bounds, or that they are equal.
+
+    `Restriction("cost", {"firm": "A"}, value=20)` fixes A's costs, and `Restriction("slope", tie="market")` gives each
+    market one slope.
 
     Attributes:
-        parameter: the block, such as "cost".
+        parameter: its name as `Fit.parameters` shows it, such as "cost".
         where: which of its coefficients, by label, such as {"firm": "A"}. All by default.
         value: fix them at this value.
         lower, upper: keep them within these bounds.

@@ -27,8 +27,9 @@ MAX_ENTRIES = 2**17  # periods × actions, of the periods whose curvature is loo
 
 @dataclass(frozen=True)
 class Certificate:
-    """The constants of a quadratic game, and the bound λ_min(M) · predictability loss ≤ suboptimality loss.
+    """What `certify` proves: how far the observed play can lie from the model's equilibrium.
 
+    In a quadratic game, λ_min(M) · predictability loss ≤ suboptimality loss.
     H is the Jacobian of the pseudo-gradient, and D holds each player's curvature in their own action. Where they
     change by period, each constant is its worst over the periods. None stands for what does not exist.
 

@@ -24,7 +24,7 @@ from torchgames.results.what_if.scenario import Scenario
 
 
 class Fit(FitRecord):
-    """A fitted game, with the attributes of `FitRecord`. Printing it shows a compact table."""
+    """A fitted game, as `fit` returns it. Printing it shows a compact table; `FitRecord` lists its attributes."""
 
     def predict(
         self,

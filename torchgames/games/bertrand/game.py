@@ -23,7 +23,7 @@ from torchgames.solvers.result import Equilibrium
 
 
 class Bertrand(LinearMarket):
-    """Firms set prices in the markets that they are linked to.
+    """Firms set prices under linear demand. Each (firm, market) pair is a link, and has one price.
 
     At price p, with demand shifters s and cost shifters z, a link sells q and earns (p − m) q, where
 

@@ -39,7 +39,7 @@ class Terms(NamedTuple):
 
 
 class Cournot(LinearMarket):
-    """Firms choose quantities in the markets that they are linked to.
+    """Firms choose how much to sell. Each (firm, market) pair is a link, and has one quantity.
 
     On link (i, k), with demand shifters s, cost shifters z and market supply Q_k, firm i earns
 

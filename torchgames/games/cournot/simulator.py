@@ -34,14 +34,15 @@ class Simulator:
     """One random Cournot game with known coefficients, and noisy observations of its equilibria.
 
     Args:
-        seed, links: of the game and its data; and its (firm, market) pairs.
+        seed: for the game and its data.
+        links: the (firm, market) pairs. By default the paper's 20 firms in 7 markets.
         shocks: the standard deviation of the hidden shocks to each market's demand and each link's cost.
         persistence: their autocorrelation. They go on from one call to the next.
         outages: the share of periods in which a link has no capacity. Each outage lasts five periods on average.
         cost_shifter: whether costs move with an observed `cost_fuel`.
 
     Attributes:
-        game, coefficients, capacity: the truth.
+        game, coefficients, capacity: the truth. Replace the last two to simulate a market of your own choosing.
         hidden: the shocks of the last sample, as entries of its context.
     """
 
