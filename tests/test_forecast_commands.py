@@ -1,13 +1,19 @@
 """Hidden shocks, forecasts and newcomers on the command line."""
 
+import contextlib
+import io
+import itertools
+import shutil
+from pathlib import Path
+
 import pandas as pd
 import pytest
 
 import torchgames as tg
-from tests.streams import LINKS, stream
+from tests.streams import LINKS, metrics, stream
 from training.cli import main
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.filterwarnings("ignore::torchgames.errors.FitWarning")
 
 SIMULATOR = tg.Simulator(0, LINKS, shocks=0.1, persistence=0.95, cost_shifter=True)
 TABLE = SIMULATOR.table(90, 0.02, prices=True)
@@ -25,22 +31,64 @@ def _in_a_folder_with_tables(tmp_path, monkeypatch):
     TABLE[LATE].to_csv("late.csv", index=False)
 
 
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    """A folder COMMAND-SHOCKS for each choice, and what the command printed."""
+    folder, printed = tmp_path_factory.mktemp("runs"), {}
+    TABLE[~LATE].to_csv(folder / "early.csv", index=False)
+    for command, shocks in itertools.product(("train", "stream"), ("auto", "none")):
+        flags = ["--data", str(folder / "early.csv"), "--out", str(folder / f"{command}-{shocks}"), "--shocks", shocks]
+        with contextlib.redirect_stdout(io.StringIO()) as said:
+            assert main([command, *flags]) == 0
+        printed[f"{command}-{shocks}"] = said.getvalue()
+    return folder, printed
+
+
 @pytest.mark.parametrize("command", ["train", "stream"])
-def test_shocks_are_written_unless_they_are_switched_off(command):
-    assert main([command, "--data", "early.csv", "--out", "auto"]) == 0
-    assert main([command, "--data", "early.csv", "--out", "none", "--shocks", "none"]) == 0
-    found, none = read("auto/shocks.csv"), read("none/shocks.csv")
+def test_shocks_are_written_unless_they_are_switched_off(runs, command):
+    found, none = (read(runs[0] / f"{command}-{shocks}" / "shocks.csv") for shocks in ("auto", "none"))
     assert list(found) == list(none) == ["period", "firm", "market", "shock", "estimate"] and none.empty
     truth = pd.Series(SIMULATOR.hidden["demand_shock"][:88].flatten(), name="truth")
     both = found.query("shock == 'demand'").merge(TABLE[~LATE].join(truth), on=["period", "firm", "market"])
     assert both["estimate"].corr(both["truth"]) > 0.7
 
 
-def test_a_stream_keeps_its_choice_of_shocks(capsys):
-    assert stream("early.csv", "run", "--shocks", "none") == 0
+@pytest.mark.parametrize("command", ["train", "stream"])
+def test_the_summary_begins_by_saying_that_a_baseline_wins(runs, command):
+    auto, none = (metrics(runs[0] / f"{command}-{shocks}")["one_step"] for shocks in ("auto", "none"))
+    assert runs[1][f"{command}-none"].startswith("A baseline wins one step ahead") and none["baseline_wins"]
+    assert auto["model_rmse"] < none["model_rmse"] and auto["last_rmse"] == pytest.approx(none["last_rmse"])
+
+
+def test_the_scores_are_those_of_the_library_and_of_pandas(runs):
+    table = TABLE[~LATE].assign(change=lambda rows: rows.groupby(["firm", "market"])["quantity"].diff())
+    held = table["period"].astype(int) > 71
+    trained, streamed = metrics(runs[0] / "train-auto"), metrics(runs[0] / "stream-auto")
+    errors = tg.fit(TABLE[~LATE][~held]).predict(table[held]).eval("predicted - quantity")
+    assert trained["held_out"]["model_rmse"] == pytest.approx((errors**2).mean() ** 0.5)
+    assert trained["one_step"]["last_rmse"] == pytest.approx((table["change"][held] ** 2).mean() ** 0.5)
+    assert streamed["one_step"]["last_rmse"] == pytest.approx((table["change"] ** 2).mean() ** 0.5)
+    assert streamed["one_step"]["model_rmse"] == pytest.approx(streamed["prediction_rmse"])
+
+
+def test_a_stream_logs_the_losses_of_the_game_without_shocks(runs):
+    learner, sums = tg.OnlineLearner(), []
+
+    def score(model, batch, count):
+        context = {name: values for name, values in batch.context.items() if "shock" not in name}
+        sums.append(len(batch.action) * float(tg.suboptimality_loss(model, batch._replace(context=context))))
+
+    learner.learn_many(TABLE[~LATE], score)
+    assert metrics(runs[0] / "stream-auto")["loss"]["sub"] == pytest.approx(sum(sums) / 87)
+
+
+def test_a_stream_goes_on_with_its_scores_and_its_choice_of_shocks(runs, capsys):
+    shutil.copytree(runs[0] / "stream-none", "run")
     assert stream("late.csv", "run", "--shocks", "auto") == 2
     assert "was started with --shocks none" in capsys.readouterr().err
     assert stream("late.csv", "run") == 0 and read("run/shocks.csv").empty
+    change = TABLE.groupby(["firm", "market"])["quantity"].diff()
+    assert metrics(Path("run"))["one_step"]["last_rmse"] == pytest.approx((change**2).mean() ** 0.5)
 
 
 def test_predict_bounds_what_will_be_observed_and_admits_newcomers(capsys):

@@ -87,10 +87,19 @@ def test_unidentified_parameters_show_the_reason_and_no_number(run, render):
 
 def test_error_is_set_beside_the_best_baseline(run, render):
     page = render(*run)
-    assert "50.0% below that of the best baseline, a line per link" in page.text["error"]
+    assert "50.0% below that of the best baseline, a line per link" in page.text["findings"]
     assert "worse" not in page.text["warnings"]
     beaten = render(*run, {"held_out": {"periods": 8, "model_rmse": 3.0, "line_rmse": None, "mean_rmse": 2.0}})
-    assert "50.0% above" in beaten.text["error"] and "worse than each link's mean" in beaten.text["warnings"]
+    assert "A baseline wins from a fixed origin: the model's error is 50.0% larger" in beaten.text["findings"]
+    assert "each link's mean 2" in beaten.text["error"] and "worse than each link's mean" in beaten.text["warnings"]
+
+
+def test_hidden_shocks_are_drawn_where_there_are_any(run, render):
+    simulator = tg.Simulator(0, [(firm, NAMES[1]) for firm in NAMES[:3]], shocks=0.1)
+    observations = simulator.sample(60, 0.01, prices=True)
+    text = render(tg.fit(observations, simulator.game), observations).text
+    assert f"Demand by market market · {NAMES[1]}" in text["shocks"] and f"{NAMES[0]} · {NAMES[1]}" in text["shocks"]
+    assert "one step ahead" in text["histories"] and "shocks" not in render(*run).text
 
 
 def test_a_firm_that_withholds_leads_the_deviations(run, render):

@@ -1,28 +1,115 @@
-"""The few lines that end a run."""
+"""The few lines that end a run: what was found, the errors beside the baselines', and what to do next."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import shlex
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import torchgames as tg
-from training.folder import REPORT
+import pandas as pd
 
-PREDICTORS = {"model_rmse": "this model", "line_rmse": "a line per link", "mean_rmse": "each link's mean"}
+import torchgames as tg
+from torchgames.results.what_if.counterfactual import number
+from training.folder import REPORT
+from training.scores import FORECASTERS, Comparison
+
+SETTINGS = {"one_step": "one step ahead", "held_out": "from a fixed origin"}  # by their sections of metrics.json
+BLOCKS_NAMED = 8
 
 
 def summarise(fit: tg.Fit, metrics: Mapping[str, Any], out: Path) -> str:
-    lines = [str(fit), ""]
-    if held_out := metrics.get("held_out"):
-        lines.append(f"Root mean squared error on the last {held_out['periods']:,} periods, when left out of the fit:")
-        lines += [f"  {label:<18}{held_out[key]:.4g}" for key, label in PREDICTORS.items()]
-    elif "training_rmse" in metrics:
-        lines.append(f"No period was held out. Root mean squared error of the fit: {metrics['training_rmse']:.4g}")
-    if "distance_to_truth" in metrics:
-        lines.append(f"Median distance to the true equilibrium: {metrics['distance_to_truth']:.4g}")
-    if loss := metrics.get("loss"):
-        lines.append(f"Losses: SUB {loss['sub']:.4g}, VI {loss['vi']:.4g}")
-    if certificate := metrics.get("certificate"):
-        lines.append(certificate["statement"])
-    return "\n".join([*lines, "", f"Saved to {out}; open {out / REPORT}"])
+    parts = [verdicts(metrics) + findings(fit, fit.parameters(), metrics), error_table(fit, metrics)]
+    return paragraphs(*parts, next_steps(fit, out))
+
+
+def comparisons(metrics: Mapping[str, Any]) -> dict[str, Comparison]:
+    """By the setting in words, such as "one step ahead"."""
+    return {setting: found for key, setting in SETTINGS.items() if (found := Comparison.of(metrics.get(key)))}
+
+
+def verdicts(metrics: Mapping[str, Any]) -> list[str]:
+    return [comparison.verdict(setting) for setting, comparison in comparisons(metrics).items()]
+
+
+def findings(fit: tg.Fit, parameters: pd.DataFrame, metrics: Mapping[str, Any]) -> list[str]:
+    """What the fit says of the game, in sentences."""
+    if metrics.get("collapsed"):
+        return ["The fit has collapsed, so its parameters and predictions mean nothing.", *_distance(metrics)]
+    lines = _distance(metrics)
+    if (relative := metrics.get("relative_error")) is not None:
+        lines.append(f"The fitted flows differ from the counts by {100 * relative:.2g}%.")
+    if fit.forecaster and fit.forecaster.found:
+        lines.append(
+            "Hidden demand or cost shocks persist from one period to the next (autocorrelation "
+            f"{fit.forecaster.persistence:.2f}), and forecasts follow them."
+        )
+    lines += [_estimates(fit, parameters), fit.statistics.get("rests_on", "")]
+    return list(filter(None, lines))
+
+
+def error_table(fit: tg.Fit, metrics: Mapping[str, Any]) -> list[str]:
+    if not (found := comparisons(metrics)):
+        error = metrics.get("training_rmse")
+        return [f"No period was held out. Root mean squared error of the fit: {error:.4g}"] if error is not None else []
+    rows = [["", *found]]
+    for name, label in FORECASTERS.items():
+        if any(name in each.errors for each in found.values()):
+            rows.append([label, *(number(each.errors.get(name, float("nan"))) for each in found.values())])
+    return [scored_on(fit, metrics) + ":", *columns(rows)]
+
+
+def scored_on(fit: tg.Fit, metrics: Mapping[str, Any]) -> str:
+    count = (metrics.get("held_out") or metrics["one_step"])["periods"]
+    periods = f"{count:,} period{'s' * (count != 1)}"
+    when = (
+        f"the last {periods}, when left out of the fit"
+        if "held_out" in metrics
+        else f"{periods}, each before it was learned"
+    )
+    return f"Root mean squared error of the {fit.game.action_name} in {when}"
+
+
+def next_steps(fit: tg.Fit, out: Path, table: str = "TABLE") -> list[str]:
+    """Commands to paste, once `table` is a file."""
+    run = shlex.quote(str(out))
+    predict = f"torchgames predict {run} --data {table} --out"
+    steps = {"predict": f"{predict} predicted.csv"}
+    if isinstance(fit.game, tg.Routing):
+        steps = {"close a road": f"torchgames predict {run} --close FROM-TO --out flows.csv"}
+    elif "firm" in fit.game.action_labels:
+        steps["ask what if"] = f"{predict} merger.csv --merge FIRM,FIRM"
+    steps["see the curves"] = f"tensorboard --logdir {run}"
+    return [f"Saved to {out}; open {out / REPORT} for the details. Then:", *columns(steps.items(), align="<")]
+
+
+def columns(rows: Iterable[Iterable[str]], align: str = ">") -> list[str]:
+    """An indented table, whose first column is aligned left."""
+    cells = [list(row) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    padded = ([f"{cell:{align if at else '<'}{widths[at]}}" for at, cell in enumerate(row)] for row in cells)
+    return [f"  {'   '.join(row)}".rstrip() for row in padded]
+
+
+def paragraphs(*parts: list[str]) -> str:
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+
+def _distance(metrics: Mapping[str, Any]) -> list[str]:
+    distance = metrics.get("distance_to_truth")
+    return [] if distance is None else [f"Median distance to the true equilibrium: {distance:.4g}."]
+
+
+def _estimates(fit: tg.Fit, parameters: pd.DataFrame) -> str:
+    known = parameters[parameters["identified"].fillna(True)]
+    if not fit.in_money:
+        lacking = getattr(fit.game, "outcome_name", None)
+        unit = "Parameters are on an arbitrary scale, which predictions do not need"
+        return f"{unit}; {f'costs in money need a {lacking} column that varies' if lacking else 'only ratios count'}."
+    if fit.unidentified is None:
+        opening = "Whether the data identify the parameters was not assessed."
+    else:
+        opening = f"The data identify {len(known):,} of the {len(parameters):,} parameters."
+    medians = known.groupby("parameter", sort=False)["estimate"].median().head(BLOCKS_NAMED)
+    values = ", ".join(f"{name} {number(value)}" for name, value in medians.items())
+    return f"{opening} Median estimates: {values}." if values else opening

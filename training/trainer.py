@@ -19,7 +19,7 @@ from torchgames.results.markups import has_markups
 from training import folder
 from training.cli import notices
 from training.config import config_text
-from training.evaluation import baselines, distance_to_truth, observed, rmse
+from training.evaluation import distance_to_truth, held_out_scores, observed, rmse
 from training.inputs import Problem, load_problem, restriction
 from training.monitor import Monitor, losses
 from training.processes import process_group
@@ -113,11 +113,8 @@ def _measure(problem: Problem, trial: tg.Fit, fit: tg.Fit, count: int) -> dict[s
         metrics["loss"] = losses(fit.model, observations.batch)
         metrics["certificate"] = asdict(tg.certify(fit.model, observations.batch))
         if count < len(actual):
-            predicted = {"model": trial.model(observations.batch.take(slice(count, None)).context)}
-            predicted |= baselines(fit.game, observations, count)
-            errors = {f"{name}_rmse": rmse(values, actual[count:]) for name, values in predicted.items()}
-            metrics["held_out"] = {"periods": len(actual) - count, **errors}
-            _explain_a_defeat(errors, actual[:count], actual[count:])
+            metrics |= held_out_scores(trial, observations, count)
+            _explain_a_defeat(metrics["held_out"], actual[:count], actual[count:])
         fitted = fit.model(observations.batch.context)
         metrics["training_rmse"] = rmse(fitted, actual)
         if isinstance(fit.game, tg.Routing):
@@ -132,7 +129,7 @@ def _measure(problem: Problem, trial: tg.Fit, fit: tg.Fit, count: int) -> dict[s
 
 
 def _explain_a_defeat(errors: dict[str, float], early: torch.Tensor, late: torch.Tensor) -> None:
-    if errors["model_rmse"] > MUCH_WORSE * errors["line_rmse"] + 1e-3 * errors["mean_rmse"]:
+    if "model_rmse" in errors and errors["model_rmse"] > MUCH_WORSE * errors["line_rmse"] + 1e-3 * errors["mean_rmse"]:
         newcomers = (early.isnan().all(0) & ~late.isnan().all(0)).any()
         cause = "some players first appear in them" if newcomers else "the game may not suit these data"
         notice = f"A line per link predicts the held-out periods much better; {cause}."

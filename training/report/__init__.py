@@ -12,6 +12,8 @@ import pandas as pd
 
 import torchgames as tg
 from training.report import sections
+from training.scores import FORECASTERS
+from training.summary import comparisons, findings, scored_on
 
 LONGEST_NAME = 200
 
@@ -35,6 +37,11 @@ def write_report(
         scatter=play.scatter(),
         histories=play.histories(),
         errors=sections.errors(metrics),
+        comparisons=(compared := comparisons(metrics)),
+        scored_on=compared and scored_on(fit, metrics),
+        findings=findings(fit, table, metrics),
+        forecasters=FORECASTERS,
+        shocks=sections.shocks(fit),
         parameters=sections.parameters(table),
         network=sections.network(fit.game, play.typical, table),
         deviations=sections.deviations(deviations),

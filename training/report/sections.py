@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,16 @@ import pandas as pd
 import torch
 
 import torchgames as tg
-from training.evaluation import observed
+from torchgames.forecasting.history import History
+from training.evaluation import observed, one_step_ahead
 from training.report.charts import Axis, path, road_map, two_sided
-from training.summary import PREDICTORS
+from training.scores import FORECASTERS
+from training.summary import comparisons
 
 POINTS = 1_500
 CELLS = 10_000  # about this many actions are predicted for each chart
 HISTORIES, HISTORY_PERIODS = 6, 96
+SHOCK_PANELS, SHOCK_PERIODS = 6, 500
 ROWS_PER_BLOCK, BLOCKS = 40, 24
 RANKED = 10
 LEVEL = 0.9
@@ -27,6 +30,7 @@ class Play:
     """Observed play beside the equilibrium, in periods spread over the data and in the latest ones.
 
     Attributes:
+        forecast: under hidden shocks, that of each of the latest periods from those before it; otherwise None.
         typical: each action's observed mean, [actions].
         problems: why there are no predictions, if there are none.
     """
@@ -42,11 +46,13 @@ class Play:
         self.names = [observations.periods[period] for period in latest]
         self.actual = actual[periods].numpy()
         self.predicted, self.problems = np.full_like(self.actual, np.nan), []
+        self.forecast: np.ndarray | None = None
         if len(periods):
             try:
                 with torch.no_grad():
                     context = observations.batch.take(torch.from_numpy(periods)).context
                     self.predicted[:] = fit.model(context).cpu().numpy()
+                    self.forecast = _forecasts(fit, observations, latest)
             except tg.SolverError as error:
                 self.problems.append(f"The fitted game could not be solved, so no predictions are shown: {error}")
 
@@ -66,30 +72,67 @@ class Play:
         for action in np.argsort(-np.abs(self.typical), kind="stable")[:HISTORIES]:
             actual, predicted = self.actual[self.latest, action], self.predicted[self.latest, action]
             if np.isfinite(actual).any():
-                axis = Axis.around(actual, predicted)
+                forecast = predicted * np.nan if self.forecast is None else self.forecast[:, action]
+                axis = Axis.around(actual, predicted, forecast)
                 panels.append(
                     {
                         "labels": [names[action] for names in self.labels.values()],
                         "range": (float(np.nanmin(actual)), float(np.nanmax(actual))),
                         "observed": path(actual, axis),
                         "predicted": path(predicted, axis),
+                        "forecast": path(forecast, axis),
                     }
                 )
-        return {"panels": panels, "periods": self.names}
+        return {"panels": panels, "periods": self.names, "forecast": self.forecast is not None}
 
 
-def errors(metrics: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The held-out errors as bars, and the best baseline."""
-    held_out = metrics.get("held_out") or {}
-    found = {key: value for key in PREDICTORS if (value := held_out.get(key)) is not None and math.isfinite(value)}
-    if (own := found.get("model_rmse")) is None:
+def _forecasts(fit: tg.Fit, observations: tg.Observations, periods: np.ndarray) -> np.ndarray | None:
+    """[periods, actions]. The first third of all periods, at least, only teaches how the shocks persist."""
+    start = max(int(periods[0]), len(observations) // 3)
+    if not (fit.forecaster and fit.forecaster.found and fit.history and 0 < start <= periods[-1]):
         return None
-    rival = min(found.keys() - {"model_rmse"}, key=lambda key: (found[key], key), default=None)
+    early, late = observations.split(start)
+    outcomes = {name: early.batch.outcomes[name] for name in fit.history.batch.outcomes}
+    history = History.of(early.batch._replace(outcomes=outcomes).like(fit.game.centre), early.periods, shocks=True)
+    forecasts = one_step_ahead(replace(fit, history=history), late)
+    return np.where(periods[:, None] >= start, forecasts[(periods - start).clip(min=0)], np.nan)
+
+
+def errors(metrics: Mapping[str, Any]) -> dict[str, list[tuple[str, float, float]]]:
+    """For each setting, the errors as bars: the model's, and then the baselines' from the least."""
+    charts = {}
+    for setting, (found, rival) in comparisons(metrics).items():
+        names = sorted(found, key=lambda name: (name != "model", found[name]))
+        longest = min(max(found.values()), 4 * max(found["model"], found[rival])) or 1  # one blunder must not hide all
+        charts[setting] = [(FORECASTERS[name], found[name], min(found[name] / longest, 1)) for name in names]
+    return charts
+
+
+def shocks(fit: tg.Fit) -> dict[str, Any] | None:
+    """For each kind, the largest shocks over the last periods. One that a whole market shares is drawn once."""
+    if (table := fit.shocks()).empty:
+        return None
+    periods, labels = table["period"].unique()[-SHOCK_PERIODS:], list(fit.game.action_labels)
+    kinds = {}
+    for kind, rows in table[table["period"].isin(periods)].groupby("shock", sort=False):
+        shared = "market" in labels and rows.groupby(["period", "market"])["estimate"].std().fillna(0).max() <= (
+            0.1 * rows["estimate"].std()
+        )
+        series = rows.groupby([*(["market"] if shared else labels), "period"])["estimate"].mean().unstack()
+        shown = series.loc[series.std(axis=1).fillna(0).nlargest(SHOCK_PANELS).index].reindex(columns=periods)
+        panels = [_shock_panel(names, values.to_numpy()) for names, values in shown.iterrows() if values.any()]
+        if panels:
+            kinds[kind] = {"panels": panels, "count": len(series), "per": "market" if shared else "link"}
+    return {"kinds": kinds, "periods": list(periods)}
+
+
+def _shock_panel(names: Any, values: np.ndarray) -> dict[str, Any]:
+    axis = Axis.around(values, 0.0)
     return {
-        "periods": held_out.get("periods"),
-        "bars": [(PREDICTORS[key], value, value / (max(found.values()) or 1)) for key, value in found.items()],
-        "rival": rival and PREDICTORS[rival],
-        "excess": own / found[rival] - 1 if rival and found[rival] else None,
+        "labels": names if isinstance(names, tuple) else ["market", names],
+        "range": (float(np.nanmin(values)), float(np.nanmax(values))),
+        "zero": path(np.zeros(2), axis),
+        "estimate": path(values, axis),
     }
 
 

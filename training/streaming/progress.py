@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,11 @@ from torchgames.data.periods import timeline
 from torchgames.data.table import Table
 from torchgames.data.table_format import quoted
 from torchgames.data.totals import LABELS
-from torchgames.estimators.online.learner import action_labels, links
+from torchgames.estimators.online.learner import action_labels, links, recent
 from training.monitor import losses
 from training.streaming.parsing import Piece, Reject
 from training.streaming.periods import LATE, OutOfOrder, Periods
+from training.streaming.scoring import Contest
 from training.streaming.screening import LINE, ROW, Screen, rejected, unpacked
 
 LABELS_KEPT = 2048  # as many periods as a learner may hold
@@ -107,13 +109,15 @@ class Progress:
     screen: Screen
     periods: Periods = field(default_factory=Periods)
     tally: Tally = field(default_factory=Tally)
+    contest: Contest = field(default_factory=Contest)
     rejects: list[tuple[str, Reject]] = field(default_factory=list)
     points: list[tuple[int, Mapping[str, float]]] = field(default_factory=list)
     name: str = "the input"
 
     def copy(self) -> Progress:
         periods = replace(self.periods, closed=dict(self.periods.closed))
-        return Progress(*copy.deepcopy((self.learner, self.screen)), periods, copy.deepcopy(self.tally), name=self.name)
+        learner, screen, tally, contest = copy.deepcopy((self.learner, self.screen, self.tally, self.contest))
+        return Progress(learner, screen, periods, tally, contest, name=self.name)
 
     def take(self, piece: Piece, unfinished: int = 0) -> None:
         """`unfinished` is a line that has no end yet. It is used if it is sound, and else not held against it."""
@@ -158,7 +162,7 @@ class Progress:
             labels, known = table.encoded("period").names.tolist(), links(self.learner)
             try:
                 with warnings.catch_warnings(record=True) as caught:
-                    self.learner.learn_many(table, self._score)
+                    self.learner.learn_many(table, partial(self._score, labels, before))
             except (tg.InputError, tg.SolverError) as error:
                 if isinstance(error, _MissingColumn) or self.learner.periods != before:
                     raise
@@ -208,11 +212,18 @@ class Progress:
         self.tally.rejected += len(rejects)
         self.tally.late += sum(reject.reason.startswith(f"{LATE}:") for reject in rejects)
 
-    def _score(self, model: tg.InverseGame, batch: tg.Batch, count: int) -> None:
+    def _score(self, labels: list[str], before: int, model: tg.InverseGame, batch: tg.Batch, count: int) -> None:
+        """`labels` are those of the rows at hand, which follow `before` periods. `batch` ends at period `count`."""
+        game, periods = model.game, len(batch.action)
+        start = count - before - periods
+        if not self.contest.baselines.count and (held := recent(self.learner)) is not None and len(held.action):
+            self.contest.warm_up(game, held, [*self.tally.labels, *labels[:start]][-len(held.action) :])
         with suppress(tg.SolverError):  # the learner meets the same trouble, and reports it
-            feasible = model.game.feasible_set(batch.context)
-            errors = (model(batch.context) - batch.action)[(feasible.lower < feasible.upper) & ~batch.action.isnan()]
-            squares, periods, loss = float(errors.square().sum()), len(batch.action), losses(model, batch)
+            feasible, predicted = game.feasible_set(batch.context), model(batch.context)
+            self.contest.score(game, batch, labels[start : start + periods], predicted)
+            errors = (predicted - batch.action)[(feasible.lower < feasible.upper) & ~batch.action.isnan()]
+            unshocked = {name: values for name, values in batch.context.items() if name not in game.hidden_shocks}
+            squares, loss = float(errors.square().sum()), losses(model, batch._replace(context=unshocked))
             if len(errors) and math.isfinite(squares + sum(loss.values())):
                 totals = {name: periods * value for name, value in (loss | {"periods": 1}).items()}
                 for name, value in (totals | {"squares": squares, "count": len(errors)}).items():

@@ -27,6 +27,7 @@ from training.streaming.parsing import Piece
 from training.streaming.progress import Progress
 from training.streaming.sources import Source
 from training.streaming.state import State, restore
+from training.summary import summarise
 
 FIRST_READ, LEAST_READ, MOST_READ = 2**18, 2**12, 2**22  # bytes
 READ_SECONDS = 1.0  # reads are sized to take less than this to learn, so that a signal is answered soon
@@ -103,9 +104,7 @@ class Session:
                 write_report(self.out / folder.REPORT, fit, observations, metrics, deviations)
         for message in metrics["warnings"]:
             self._note(message)
-        error = metrics["prediction_rmse"]
-        scored = [f"Root mean squared error of predictions made before learning: {error:.4g}"] if error == error else []
-        print("\n".join([str(fit), "", *scored, f"Saved to {self.out}"]))
+        print(summarise(fit, metrics, self.out))
 
     def _take(self, piece: Piece) -> None:
         progress = self.progress
@@ -170,10 +169,11 @@ class Session:
             "in_money": fit.in_money,
             "loss": {name: sums[name] / (sums["periods"] or math.nan) for name in ("sub", "vi")},
             "prediction_rmse": math.sqrt(sums["squares"] / (sums["count"] or math.nan)),
+            "one_step": progress.contest.scores.metrics(),
             "rejected_rows": tally.rejected,
             "changes": tally.changes,
             "seconds": time.perf_counter() - self.started,
-            "warnings": notes,
+            "warnings": list(dict.fromkeys([*notes, *fit.warnings])),
         }
 
     def _write_journal(self, progress: Progress) -> None:

@@ -15,6 +15,7 @@ from training.settings.stream import Settings
 from training.streaming import schema
 from training.streaming.outputs import PREVIOUS
 from training.streaming.progress import Progress
+from training.streaming.scoring import Contest
 from training.streaming.screening import Schema, Screen
 from training.streaming.sources import Place
 
@@ -47,6 +48,7 @@ class State(NamedTuple):
                 "currencies": progress.screen.currencies,
                 "periods": schema.pack_periods(progress.periods),
                 "tally": schema.pack_tally(progress.tally),
+                "contest": progress.contest.stored(),
                 "rejects_size": self.rejects_size,
             },
         }
@@ -59,8 +61,7 @@ def restore(settings: Settings) -> State:
     if not (out / checkpoint.FILE_NAME).exists() and not (out / PREVIOUS).exists():
         if settings.start:
             return _from_fit(settings, _read(settings.start), own)
-        game = own or getattr(tg, BUILT_IN[settings.game or "cournot"])
-        return _fresh(settings, _learner(settings, game), game)
+        return _fresh(settings, own or getattr(tg, BUILT_IN[settings.game or "cournot"]))
     contents = _read(out)
     if "stream" not in contents:
         if settings.start and not (settings.start.exists() and settings.start.samefile(out)):
@@ -81,13 +82,14 @@ def _read(run: Path) -> dict[str, Any]:
         raise tg.InputError(f"{str(error).split(';')[0].removesuffix('. Is this a run folder?')}. {cure}") from error
 
 
-def _learner(settings: Settings, start: tg.Game | type[tg.Game] | tg.Fit) -> tg.OnlineLearner:
-    return tg.OnlineLearner(start, method=settings.method, half_life=settings.half_life, shocks=settings.shocks)
-
-
-def _fresh(settings: Settings, learner: tg.OnlineLearner, game: tg.Game | type[tg.Game]) -> State:
+def _fresh(settings: Settings, start: tg.Game | type[tg.Game] | tg.Fit) -> State:
+    learner = tg.OnlineLearner(start, method=settings.method, half_life=settings.half_life, shocks=settings.shocks)
     settings = settings.model_copy(update={"method": learner.method, "shocks": learner.shocks})
-    return State(settings, Progress(learner, Screen(Schema.of(game), settings.table_format())), Place())
+    game = start.game if isinstance(start, tg.Fit) else start
+    progress = Progress(learner, Screen(Schema.of(game), settings.table_format()))
+    if isinstance(start, tg.Fit) and start.history:
+        progress.contest.warm_up(start.game, start.history.batch, start.history.periods)
+    return State(settings, progress, Place())
 
 
 def _from_fit(settings: Settings, contents: Mapping[str, Any], own: tg.Game | None) -> State:
@@ -98,18 +100,16 @@ def _from_fit(settings: Settings, contents: Mapping[str, Any], own: tg.Game | No
     settings, section = settings.model_copy(update=layout), contents.get("stream")
     if section and (earlier := online.unpack(contents, own)).periods:
         # The stored fit may hold the open period too, which the stream will read again.
-        learner = _learner(settings, earlier.to_fit())
-        state = _fresh(settings, learner, fit.game)
+        state = _fresh(settings, earlier.to_fit())
         state.progress.periods = schema.unpack_periods(section["periods"])
         state.progress.screen.marks, state.progress.tally.labels = section["decimal_marks"], section["tally"]["labels"]
         state.progress.tally.totals = schema.unpack_tally(section["tally"]).totals
         return state._replace(place=schema.unpack_place(section["place"]))
-    learner = _learner(settings, fit)
-    notice = (
-        f"Going on from a fit of {learner.periods:,} periods. Give only new periods: any of those would count twice."
-    )
+    state = _fresh(settings, fit)
+    periods = state.progress.learner.periods
+    notice = f"Going on from a fit of {periods:,} periods. Give only new periods: any of those would count twice."
     warnings.warn(notice, tg.FitWarning, stacklevel=1)
-    return _fresh(settings, learner, fit.game)
+    return state
 
 
 def _resumed(settings: Settings, contents: Mapping[str, Any], own: tg.Game | None) -> State:
@@ -125,9 +125,8 @@ def _resumed(settings: Settings, contents: Mapping[str, Any], own: tg.Game | Non
             )
     settings = settings.model_copy(update=stored)
     screen = Screen(Schema.of(game), settings.table_format(), section["decimal_marks"], section.get("currencies", {}))
-    progress = Progress(
-        learner, screen, schema.unpack_periods(section["periods"]), schema.unpack_tally(section["tally"])
-    )
+    periods, tally = schema.unpack_periods(section["periods"]), schema.unpack_tally(section["tally"])
+    progress = Progress(learner, screen, periods, tally, Contest.restored(section.get("contest")))
     return State(settings, progress, schema.unpack_place(section["place"]), section["rejects_size"])
 
 

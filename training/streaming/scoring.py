@@ -1,0 +1,42 @@
+"""A stream's forecasts beside the baselines', each made before its period was learned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+import torchgames as tg
+from training.baselines import Baselines, Periods
+from training.scores import Scores
+
+
+@dataclass
+class Contest:
+    baselines: Baselines = field(default_factory=Baselines)
+    scores: Scores = field(default_factory=Scores)
+
+    def warm_up(self, game: tg.Game, batch: tg.Batch, labels: Sequence[str]) -> None:
+        """Give the baselines periods that the model has learned already."""
+        self.baselines.step(Periods.of(game, batch), labels)
+
+    def score(self, game: tg.Game, batch: tg.Batch, labels: Sequence[str], predicted: Tensor) -> None:
+        periods = Periods.of(game, batch)
+        own = predicted.expand_as(batch.action).numpy()
+        self.scores.add({"model": own, **self.baselines.step(periods, labels)}, periods.play)
+
+    def stored(self) -> dict[str, Any]:
+        """These keys are part of the checkpoint format."""
+        scores = {"squares": self.scores.squares, "count": self.scores.count, "periods": self.scores.periods}
+        return {"baselines": self.baselines.stored(), **scores}
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any] | None) -> Contest:
+        """Version 1 has none, so its contest begins where the stream goes on."""
+        if stored is None:
+            return cls()
+        return cls(
+            Baselines.restored(stored["baselines"]), Scores(stored["squares"], stored["count"], stored["periods"])
+        )
