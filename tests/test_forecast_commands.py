@@ -15,7 +15,7 @@ from training.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgames.errors.FitWarning")
 
-SIMULATOR = tg.Simulator(0, LINKS, shocks=0.1, persistence=0.95, cost_shifter=True)
+SIMULATOR = tg.Simulator(0, LINKS, shocks=0.1, persistence=0.95)
 TABLE = SIMULATOR.table(90, 0.02, prices=True)
 LATE = TABLE["period"].astype(int) > 88
 
