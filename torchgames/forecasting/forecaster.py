@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch, Context
 from torchgames.forecasting.clock import LONGEST_GAP, Clock
+from torchgames.forecasting.combination import combination, plain_forecasts
 from torchgames.forecasting.features import EVER, LAST, SLOW, Features, features
 from torchgames.forecasting.filters import Filters, on_grid
 from torchgames.forecasting.history import History
@@ -33,11 +34,13 @@ class Horizon(NamedTuple):
 
     Attributes:
         weights: [responses, features].
+        shares: of this forecast and of the plain ones in their combination, [responses, forecasts].
         trust: the share of the game's response to a link's own shifters that the weights only correct.
         spread, errors: the size of each action's error per unit of volatility, [actions]; past errors in that unit.
     """
 
     weights: np.ndarray
+    shares: np.ndarray
     trust: float
     spread: np.ndarray
     errors: np.ndarray
@@ -58,10 +61,12 @@ class Forecaster:
         kept = ticks > ticks[-1] - 2 * LONGEST_GAP
         self._batch, self._ticks = history.batch.take(torch.from_numpy(kept)), ticks[kept] - ticks[kept][0]
         self._series = Series(model, self._batch)
-        self.cycles = [length for length in self.clock.cycles if 2 * length <= self._ticks[-1] + 1]
+        self.cycles = [length for length in self.clock.cycles if length + max(2, length / 8) <= self._ticks[-1]]
         residuals = torch.from_numpy(on_grid(self._series.residuals, self._ticks))
         tests = [autocorrelation(residuals, lag) for lag in (1, *self.cycles)]
-        self.found = history.shocks and bool(model.game.hidden_shocks) and any(test.significant for test in tests)
+        self.found = history.shocks and bool(model.game.hidden_shocks) and (
+            any(test.significant for test in tests) or self._series.outdone
+        )
         self.persistence = tests[0].value
         self._horizons: dict[int, Horizon] = {}
         if self.found:
@@ -117,12 +122,13 @@ class Forecaster:
 
     def _shocks(self, past: Filters, context: Context, origins: np.ndarray, horizons: np.ndarray) -> dict[str, Tensor]:
         now, found = self._features(past, context, origins, horizons)
-        play = np.nan_to_num(found.level)
+        values, plain = found.level + now["game"], plain_forecasts(past, origins, now["capacity"])
         for ticks in np.unique(horizons):
-            rows, (weights, trust, *_) = horizons == ticks, self._horizon(int(ticks))
-            play[rows] += (found.values[rows] * weights).sum(-1) + trust * now["own"][rows]
+            rows, (weights, shares, trust, *_) = horizons == ticks, self._horizon(int(ticks))
+            values[rows] += (found.values[rows] * weights).sum(-1) + trust * now["own"][rows]
+            values[rows] = values[rows] * shares[:, 0] + (plain[rows] * shares[:, 1:]).sum(-1)
         # Of a link that has never been seen, the game alone speaks.
-        return self._series.shocks_behind(np.where(np.isnan(found.level), now["own"], play) + now["game"], context)
+        return self._series.shocks_behind(np.where(np.isnan(values), now["own"] + now["game"], values), context)
 
     def _features(
         self, past: Filters, context: Context, origins: np.ndarray, horizons: np.ndarray
@@ -143,10 +149,14 @@ class Forecaster:
                 pooled_regression(found.values[:, kind], target[:, kind], lasting * found.mean, found.deviation, ticks)
                 for kind in self._series.kinds
             ]
-            errors = self._series.within_bounds(fits[0].errors, self._batch) / self._volatility(past, origins)
+            plain = past.at("value", self._ticks)[..., None] - plain_forecasts(past, origins, now["capacity"])
+            errors = np.concatenate([np.concatenate([fit.errors for fit in fits], 1)[..., None], plain], -1)
+            shares = np.concatenate([combination(errors[:, kind]) for kind in self._series.kinds])
+            errors = self._series.within_bounds((errors * shares).sum(-1)[:, : self._actions], self._batch)
+            errors /= self._volatility(past, origins)
             spread = _mean_size(errors)
             weights = np.concatenate([fit.weights for fit in fits])
-            self._horizons[ticks] = Horizon(weights, 1 - lasting, spread, errors / spread)
+            self._horizons[ticks] = Horizon(weights, shares, 1 - lasting, spread, errors / spread)
         return self._horizons[ticks]
 
     @property

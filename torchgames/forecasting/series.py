@@ -15,6 +15,7 @@ from torchgames.likelihood.outliers import WILD, winsorised
 from torchgames.model import InverseGame
 
 SHIFTERS = ("signal", "cost")
+FEWEST_CHANGES = 3
 
 
 class Series:
@@ -46,6 +47,19 @@ class Series:
         """Of the equilibrium without shocks, as large as they would be on new periods, [periods, actions]."""
         errors = (self._values - self._plain)[:, self.kinds[0]]
         return errors * shrinkage_of_residuals(float((~np.isnan(errors)).sum()), 2 * len(self.game.centre)) ** 0.5
+
+    @property
+    def outdone(self) -> bool:
+        """Whether the last action, or its share of capacity, is nearer to most links' play than the equilibrium is."""
+        actions, residuals = self._values[:, self.kinds[0]], self.residuals[1:, self.kinds[0]]
+        capacity = _array(self._bounds(self.batch.context)[1])
+        capacity = np.where(np.isfinite(capacity) & (capacity > 0), capacity, 1.0)
+        for change in (np.diff(actions, axis=0), np.diff(actions / capacity, axis=0) * capacity[1:]):
+            gain = residuals**2 - change**2
+            links = np.nansum(gain, 0)[(~np.isnan(gain)).sum(0) >= FEWEST_CHANGES]
+            if 2 * (links > 0).sum() > len(links):
+                return True
+        return False
 
     @cached_property
     def unit(self) -> np.ndarray:
@@ -79,6 +93,7 @@ class Series:
         coefficients, context = self.model.resolve(batch.context)
         shocks = self.game.implied_shocks(coefficients, self._batch(context, values * self.unit))
         series = {name: given[name] for name in ("game", "capacity")} | {
+            "value": values,
             "play": play,
             "residual": play - given["own"],
             "change": change,
