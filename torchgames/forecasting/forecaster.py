@@ -26,6 +26,7 @@ from torchgames.forecasting.series import Series
 from torchgames.likelihood.persistence import autocorrelation
 from torchgames.model import InverseGame
 
+FEWEST_ERRORS = 60
 STEADY = 0.25  # the weight of a series' usual volatility beside its recent one
 
 
@@ -176,5 +177,7 @@ def _mean_size(errors: np.ndarray) -> np.ndarray:
 
 
 def _quantile(errors: np.ndarray, level: float) -> float:
+    """Of the sizes of the latest errors [periods, actions], which are the most like those to come."""
     sizes = np.abs(errors[~np.isnan(errors)])
+    sizes = sizes[-max(len(sizes) // 3, FEWEST_ERRORS) :]
     return float(np.quantile(sizes, min(level * (1 + 1 / len(sizes)), 1))) if len(sizes) else np.inf

@@ -17,6 +17,7 @@ from torchgames.games.moments import Moments, effects, unexplained
 FOLLOWS = 0.3  # the elasticity above which output follows capacity; it is one for a firm that takes the price as given
 SURE = 3.0  # standard errors
 SELDOM = 0.1  # a link that is at its capacity in a larger share of its roomy periods says nothing
+NEARLY = 0.95  # of its capacity, at which a link may be held by it
 SPARE_PERIODS = 4  # beyond the terms of the regression
 
 
@@ -49,10 +50,12 @@ def tightness(usual: Tensor, capacity: Tensor) -> Tensor:
 def _elasticities(game: Market, batch: Batch, capacity: Tensor) -> tuple[Tensor, Tensor]:
     """Each link's elasticity and its precision, [links], with its shifters held fixed.
 
-    Periods are chosen by their capacity alone. Choosing those with output below it would itself make the two correlate.
+    Of a link that ever reaches its capacity, periods are chosen by their capacity alone. Choosing those with output
+    below it would itself make the two correlate.
     """
     quantity = batch.action.where(capacity > 0, torch.nan)
-    quantity = quantity.where(capacity >= quantity.nanmedian(0).values, torch.nan)
+    roomy = (capacity >= quantity.nanmedian(0).values) | ~(quantity >= NEARLY * capacity).any(0)
+    quantity = quantity.where(roomy, torch.nan)
     capacity, count = capacity.where(~quantity.isnan(), torch.nan), (~quantity.isnan()).sum(0)
     shifters = torch.cat([part.expand(*capacity.shape, -1) for part in game.shifters(batch.context)], -1)
     regressors = torch.cat([capacity[..., None], shifters], -1)
