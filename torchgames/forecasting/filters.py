@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from torchgames.kernels.compiling import kernels_suit
+from torchgames.kernels.filters import censored_levels, discounted_sums
+
 Key = tuple[str, float, int]  # a series, the factor on its past, and the lag at which it recurs
 
 
@@ -26,7 +29,7 @@ class Filters:
         """Σ_k decay^k x[tick − k · lag] over the values that are there, divided by the sum of their weights."""
         if (key := (name, decay, lag)) not in self._sums:
             assert self.start == 0, "a filter cannot begin once its series' start is forgotten"
-            self._sums[key] = _discounted(self.series[name], decay, lag)
+            self._sums[key] = _discounted(self.series[name], decay, np.zeros((lag, 2, *self.series[name].shape[1:])))
         sums = self._rows(self._sums[key], ticks)
         return sums[:, 0] / np.where(sums[:, 1] > 1e-200, sums[:, 1], np.nan)
 
@@ -37,7 +40,7 @@ class Filters:
         for key, sums in self._sums.items():
             name, decay, lag = key
             before = np.nan_to_num(self._rows(sums, np.arange(self.end - lag, self.end)))
-            longer._sums[key] = np.concatenate([sums[-keep:], _discounted(more[name], decay, lag, before)])
+            longer._sums[key] = np.concatenate([sums[-keep:], _discounted(more[name], decay, before)])
         return longer
 
     def _rows(self, values: np.ndarray, ticks: np.ndarray) -> np.ndarray:
@@ -53,15 +56,29 @@ def on_grid(values: np.ndarray, ticks: np.ndarray) -> np.ndarray:
     return grid
 
 
-def _discounted(values: np.ndarray, decay: float, lag: int, before: np.ndarray | None = None) -> np.ndarray:
-    """The discounted sums of the values and of their weights, [ticks, 2, ...], after the `lag` such rows `before`."""
-    seen = ~np.isnan(values)
-    terms = np.stack([np.where(seen, values, 0.0), seen], 1)
-    if before is not None:
-        terms[:lag] += decay * before[: len(terms)]
-    if len(terms) <= lag or not terms.size:
-        return terms
-    from scipy.signal import lfilter  # slow to import
+def censored(lower: np.ndarray, upper: np.ndarray, decay: float, before: np.ndarray) -> np.ndarray:
+    """The likeliest path [ticks, ...] of an autoregression after `before`, given bounds on it at each tick.
 
-    cycles = np.concatenate([terms, np.zeros((-len(terms) % lag, *terms.shape[1:]))]).reshape(-1, lag, *terms.shape[1:])
-    return lfilter([1.0], [1.0, -decay], cycles, axis=0).reshape(-1, *terms.shape[1:])[: len(terms)]
+    Where the bounds meet, it was observed; where they are NaN, it decays.
+    """
+    if kernels_suit():
+        flat = (_flat(lower), _flat(upper), float(decay), np.ascontiguousarray(before).ravel())
+        return censored_levels(*flat).reshape(lower.shape)
+    return np.stack(
+        [before := np.fmin(np.fmax(decay * before, low), high) for low, high in zip(lower, upper, strict=True)]
+    )
+
+
+def _discounted(values: np.ndarray, decay: float, before: np.ndarray) -> np.ndarray:
+    """The discounted sums of the values and of their weights, [ticks, 2, ...], after a lag's such rows `before`."""
+    if kernels_suit():
+        flat = before.reshape(len(before), 2, values[0].size)
+        return discounted_sums(_flat(values), decay, flat).reshape(len(values), *before.shape[1:])
+    sums = np.concatenate([before, np.stack([np.nan_to_num(values), ~np.isnan(values)], 1)])
+    for tick in range(len(values)):
+        sums[len(before) + tick] += decay * sums[tick]
+    return sums[len(before) :]
+
+
+def _flat(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values).reshape(len(values), values[0].size)

@@ -19,14 +19,14 @@ from torchgames.data.batch import Batch, Context
 from torchgames.forecasting.clock import LONGEST_GAP, Clock
 from torchgames.forecasting.combination import combination, plain_forecasts
 from torchgames.forecasting.features import EVER, LAST, SLOW, Features, features
-from torchgames.forecasting.filters import Filters, on_grid
+from torchgames.forecasting.filters import Filters, censored, on_grid
 from torchgames.forecasting.history import History
 from torchgames.forecasting.regression import pooled_regression
 from torchgames.forecasting.series import Series
 from torchgames.likelihood.persistence import autocorrelation
 from torchgames.model import InverseGame
 
-FEWEST_ERRORS = 60
+FEWEST_ERRORS = 200
 STEADY = 0.25  # the weight of a series' usual volatility beside its recent one
 
 
@@ -65,14 +65,19 @@ class Forecaster:
         self.cycles = [length for length in self.clock.cycles if length + max(2, length / 8) <= self._ticks[-1]]
         residuals = torch.from_numpy(on_grid(self._series.residuals, self._ticks))
         tests = [autocorrelation(residuals, lag) for lag in (1, *self.cycles)]
-        self.found = history.shocks and bool(model.game.hidden_shocks) and (
-            any(test.significant for test in tests) or self._series.outdone
+        self.found = (
+            history.shocks
+            and bool(model.game.hidden_shocks)
+            and (any(test.significant for test in tests) or self._series.outdone)
         )
         self.persistence = tests[0].value
         self._horizons: dict[int, Horizon] = {}
         if self.found:
             series = self._series.observed(self._batch, self._ticks)
-            self._past = self._learned = Filters({name: on_grid(x, self._ticks) for name, x in series.items()})
+            exact = np.where(series["least"] == series["most"], series["least"], np.nan).reshape(len(self._ticks), -1)
+            lasting = autocorrelation(torch.from_numpy(on_grid(exact, self._ticks))).value
+            self._lasting = max(self.persistence, lasting)
+            self._past = self._learned = Filters(self._on_clock(series, self._ticks, np.zeros_like(series["least"][0])))
             self._horizon(1)
 
     def after(self, batch: Batch, labels: Sequence[str]) -> Forecaster:
@@ -81,9 +86,8 @@ class Forecaster:
         later.last = labels[-1]
         if self.found:
             ticks = self.clock.gaps([self.last, *labels]).cumsum() - 1
-            latest = self._past.at("play", np.array([self._past.end - 1]))[0]
-            series = self._series.observed(batch, ticks, latest)
-            more = {name: on_grid(values, ticks) for name, values in series.items()}
+            latest, shocks = (self._past.series[name][-1] for name in ("play", "shocks"))
+            more = self._on_clock(self._series.observed(batch, ticks, latest), ticks, shocks)
             later._past = self._past.extended(more, max(self.cycles, default=1) + 1)
         return later
 
@@ -121,6 +125,12 @@ class Forecaster:
     def _actions(self) -> int:
         return self._batch.action.shape[-1]
 
+    def _on_clock(self, series: dict[str, np.ndarray], ticks: np.ndarray, before: np.ndarray) -> dict[str, np.ndarray]:
+        """With the filtered shocks, which were `before` a tick before the first, in place of their bounds."""
+        series = {name: on_grid(values, ticks) for name, values in series.items()}
+        series["shocks"] = censored(series.pop("least"), series.pop("most"), self._lasting, before)
+        return series
+
     def _shocks(self, past: Filters, context: Context, origins: np.ndarray, horizons: np.ndarray) -> dict[str, Tensor]:
         now, found = self._features(past, context, origins, horizons)
         values, plain = found.level + now["game"], plain_forecasts(past, origins, now["capacity"])
@@ -135,8 +145,10 @@ class Forecaster:
         self, past: Filters, context: Context, origins: np.ndarray, horizons: np.ndarray
     ) -> tuple[dict[str, np.ndarray], Features]:
         now = self._series.given(context)
-        lasting = self._series.effect(np.nan_to_num(past.mean("shocks", origins, LAST)), context)
-        now["replay"] = lasting - now["game"] - now["own"] - np.nan_to_num(past.mean("residual", origins, LAST))
+        left = self._lasting ** horizons[:, None]
+        carried = self._series.effect(left[..., None] * np.nan_to_num(past.at("shocks", origins)), context)
+        residual = np.nan_to_num(past.mean("residual", origins, LAST))
+        now["replay"] = carried - now["game"] - now["own"] - left * residual
         return now, features(past, origins, horizons, now, self.cycles)
 
     def _horizon(self, ticks: int) -> Horizon:
@@ -179,5 +191,5 @@ def _mean_size(errors: np.ndarray) -> np.ndarray:
 def _quantile(errors: np.ndarray, level: float) -> float:
     """Of the sizes of the latest errors [periods, actions], which are the most like those to come."""
     sizes = np.abs(errors[~np.isnan(errors)])
-    sizes = sizes[-max(len(sizes) // 3, FEWEST_ERRORS) :]
+    sizes = sizes[-max(len(sizes) // 2, FEWEST_ERRORS) :]
     return float(np.quantile(sizes, min(level * (1 + 1 / len(sizes)), 1))) if len(sizes) else np.inf

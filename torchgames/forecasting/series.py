@@ -16,6 +16,7 @@ from torchgames.model import InverseGame
 
 SHIFTERS = ("signal", "cost")
 FEWEST_CHANGES = 3
+NEAR = 0.5  # of the usual change in a residual
 
 
 class Series:
@@ -89,9 +90,9 @@ class Series:
         before = np.concatenate([np.broadcast_to(latest, play[:1].shape), play[:-1]])
         change = np.where(np.diff(ticks, prepend=-1)[:, None] == 1, play - before, np.nan)
         lower, upper = self._bounds(batch.context)
-        held = np.tile(_array((batch.action >= upper).double() - (batch.action <= lower).double()), len(self.kinds))
-        coefficients, context = self.model.resolve(batch.context)
-        shocks = self.game.implied_shocks(coefficients, self._batch(context, values * self.unit))
+        above, below = _array(batch.action - lower) <= self._near, _array(upper - batch.action) <= self._near
+        held = np.tile(1.0 * below - above, len(self.kinds))
+        least, most = self._shock_bounds(batch.context, values, held[:, self.kinds[0]])
         series = {name: given[name] for name in ("game", "capacity")} | {
             "value": values,
             "play": play,
@@ -104,7 +105,8 @@ class Series:
         }
         return {name: np.where(missing, np.nan, x) for name, x in series.items()} | {
             "shifters": np.where(missing[..., None], np.nan, given["shifters"]),
-            "shocks": np.where(missing[:, None, self.kinds[0]], np.nan, _array(torch.stack([*shocks.values()], 1))),
+            "least": np.where(missing[:, None, self.kinds[0]], np.nan, least),
+            "most": np.where(missing[:, None, self.kinds[0]], np.nan, most),
         }
 
     def effect(self, shocks: np.ndarray, context: Context) -> np.ndarray:
@@ -127,6 +129,25 @@ class Series:
             _array(batch.action - bound) / self.unit[self.kinds[0]] for bound in self._bounds(batch.context)
         )
         return errors.clip(upper, lower)
+
+    @cached_property
+    def _near(self) -> np.ndarray:
+        """The distance from a bound within which an action may be held by it, and seen with noise, [actions]."""
+        return NEAR * _deviation(np.diff(self._values - self._plain, axis=0))[self.kinds[0]]
+
+    def _shock_bounds(self, context: Context, values: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the shocks [periods, kinds of shock, actions]. Play at a bound only bounds its cost shock on one side."""
+        coefficients, context = self.model.resolve(context)
+        batch, effects = self._batch(context, values * self.unit), self.game.hidden_shocks
+        shocks = self.game.implied_shocks(coefficients, batch)
+        least = _array(torch.stack([shocks[name] for name in effects], 1))
+        most, cost = least.copy(), list(effects).index("cost_shock")
+        if held.any():
+            action = self.game.complete(coefficients, batch.action, context)
+            slack = _array(self.game.pseudo_gradient(coefficients, action, {**context, **shocks}))
+            edge, side = least[:, cost] + slack * (held != 0) / effects["cost_shock"], held * effects["cost_shock"]
+            least[:, cost], most[:, cost] = np.where(side < 0, -np.inf, edge), np.where(side > 0, np.inf, edge)
+        return least, most
 
     def _batch(self, context: Context, values: np.ndarray) -> Batch:
         action, *outcomes = torch.from_numpy(values).to(self.game.centre).chunk(len(self.kinds), -1)
