@@ -7,6 +7,7 @@ from .data.table_format import TableFormat as TableFormat
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .errors import SolverError as SolverError
+from .estimators.by_hand import as_fit as as_fit
 from .estimators.descent import Descent as Descent
 from .estimators.fitting import fit as fit
 from .estimators.many import bootstrap as bootstrap
@@ -25,6 +26,7 @@ from .games.polymatrix import Polymatrix as Polymatrix
 from .games.quadratic import Quadratic as Quadratic
 from .games.reading import Given as Given
 from .games.routing.game import Routing as Routing
+from .likelihood.loss import LikelihoodLoss as LikelihoodLoss
 from .likelihood.restrictions import Restriction as Restriction
 from .losses import predictability_loss as predictability_loss
 from .losses import suboptimality_loss as suboptimality_loss

@@ -81,12 +81,12 @@ def _fit(
     settings: Settings, problem: Problem, data: tg.Observations, distributed: bool, hook: Monitor | None
 ) -> tg.Fit:
     if settings.neural:
-        options = settings.model_dump(include={"hidden", "method", "steps", "batch_size", "lr", "seed"})
+        options = settings.model_dump(include={"hidden", "method", "steps", "batch_size", "lr", "seed", "shocks"})
         return tg.fit_neural(
             data, problem.game, blocks=settings.neural, distributed=distributed, on_step=hook, **options
         )
     steps, batch_size, total = settings.steps, settings.batch_size, settings.total
-    if problem.simulator:
+    if problem.simulator and not settings.epochs:
         steps, batch_size = steps or SIMULATED_STEPS, batch_size or SIMULATED_BATCH
     if total == "truth":
         assert problem.simulator is not None
@@ -96,7 +96,9 @@ def _fit(
         problem.game,
         method=settings.method,
         restrictions=[restriction(rule) for rule in settings.restrict],
-        descent=tg.Descent(steps, settings.mirror, settings.lr, settings.average, batch_size, settings.seed),
+        descent=tg.Descent(
+            steps, settings.mirror, settings.lr, settings.average, batch_size, settings.seed, settings.epochs
+        ),
         normalisation=settings.normalisation,
         total=total,
         ridge=settings.ridge,

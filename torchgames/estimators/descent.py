@@ -30,6 +30,8 @@ class Descent:
         average: end at the average of the iterates, rather than at the last.
         batch_size: periods drawn for each step; all of them by default.
         seed: for those draws.
+        epochs: in place of steps on the suboptimality loss, make this many passes over the periods on
+            `LikelihoodLoss`, by default in batches of 64. No second-order steps follow.
     """
 
     steps: int | None = None
@@ -38,14 +40,17 @@ class Descent:
     average: bool = True
     batch_size: int | None = None
     seed: int = 0
+    epochs: int | None = None
 
     def __post_init__(self) -> None:
         if self.mirror not in MIRRORS:
             raise InputError(f"unknown mirror map '{self.mirror}'; choose from {', '.join(MIRRORS)}")
         if self.lr is not None and not 0 < self.lr < torch.inf:
             raise InputError(f"lr must be a positive number, not {self.lr}")
-        if any(count is not None and count < 1 for count in (self.steps, self.batch_size)):
-            raise InputError("steps and batch_size must be at least 1")
+        if any(count is not None and count < 1 for count in (self.steps, self.batch_size, self.epochs)):
+            raise InputError("epochs, steps and batch_size must be at least 1")
+        if self.steps and self.epochs:
+            raise InputError("give either steps or epochs, not both")
 
 
 def descend(

@@ -14,11 +14,12 @@ from torchgames.data.naming import naming_periods
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.descent import Descent, descend
+from torchgames.estimators.epochs import train_for_epochs
 from torchgames.estimators.gmm.estimator import by_gmm
 from torchgames.estimators.maximum_likelihood import by_likelihood
 from torchgames.estimators.start import STABLE_WARM_UP_STEPS, WARM_UP_STEPS
 from torchgames.estimators.threads import threads_for
-from torchgames.estimators.verdicts import conclude, limits_in
+from torchgames.estimators.verdicts import BY_LIKELIHOOD_LOSS, conclude, limits_in
 from torchgames.forecasting.clock import Clock
 from torchgames.forecasting.history import History, Shocks, wants_shocks
 from torchgames.games.base import Game
@@ -63,7 +64,7 @@ def fit(
         normalisation, total: how the scale of utility is fixed under "sub" and "vi"; see `InverseGame`.
         ridge: for "vi", adds ridge / 2 · ‖weights‖² to the loss.
         distributed: share the periods among the processes of torch.distributed. Each passes all the data.
-        on_step: called after each step with the stage ("sub", "vi" or "likelihood") and the model so far.
+        on_step: called after each step with the stage (the method, or "sub" before it) and the model so far.
         shocks: "auto" keeps the hidden shocks that the data support; "none" takes all noise to be independent.
     """
     hidden = wants_shocks(shocks)
@@ -79,6 +80,9 @@ def fit(
         raise InputError("the normalisation 'simplex' is for the methods 'sub' and 'vi'; choose one of them")
     if method != "vi" and ridge:
         raise InputError(f"ridge is for the method 'vi', not '{method}'")
+    if descent.epochs and (method != "likelihood" or restrictions or distributed):
+        raise InputError("epochs are for the method 'likelihood', without restrictions and in one process")
+    method = BY_LIKELIHOOD_LOSS if descent.epochs else method
     restrictions = [*restrictions, *_ties_across_owners(game)]
     constraints, shard = Constraints.of(game, restrictions), Shard.current() if distributed else Shard()
     model, hook = InverseGame(game, normalisation, total=total), on_step or (lambda stage, model: None)
@@ -90,6 +94,8 @@ def fit(
 
             solve_vi(model, batch, ridge)
             hook("vi", model)
+        elif descent.epochs:
+            train_for_epochs(model, batch, descent, lambda: hook(method, model))
         elif method == "sub" or ("sub" in game.methods and not game.sparse):
             calm = batch if method == "sub" else winsorised_batch(game, batch)
             descend(model, calm, descent, shard=shard, on_step=lambda step: hook("sub", model))

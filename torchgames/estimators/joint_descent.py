@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-from torchgames.likelihood.noise import Noise
-from torchgames.likelihood.objective import Likelihood, Prediction
+from torchgames.likelihood.loss import LikelihoodLoss
 from torchgames.likelihood.shards import Shard
 from torchgames.losses import suboptimality_loss
 from torchgames.model import InverseGame
@@ -25,7 +24,7 @@ Objective = Callable[[InverseGame, Batch], Tensor]  # the sum over a batch's per
 SIMPLEX_LR = 0.1
 AVERAGING = 0.05  # the newest iterate's weight in the running average, which is what gets validated and kept
 CHECK_EVERY, PATIENCE = 25, 8  # steps between validations, and validations without progress that end a round
-PROGRESS = 2e-3  # of the validation loss
+PROGRESS = 1e-3  # nats per action
 GRACE = 100  # steps over which the penalty sets in, or it would silence a network that has yet to learn anything
 BITS = 18
 WEIGHT_DECAY = 5.0  # nats per squared weight, for a user's own network
@@ -57,7 +56,7 @@ class JointDescent:
         latest, average = copy.deepcopy(model).train(), copy.deepcopy(model).eval()
         optimizers = (
             torch.optim.Adam(latest.network.parameters(), pace * self.lr, betas=(0.9, 0.99), fused=True),
-            ExponentiatedGradient(latest.simplex_parameters(), pace * SIMPLEX_LR),
+            ExponentiatedGradient(latest.simplex_parameters(), pace * SIMPLEX_LR, momentum=0),
         )
         best, idle = self.validate(average, objective), 0
         for step in range(1, steps + 1):
@@ -70,7 +69,7 @@ class JointDescent:
             if step % CHECK_EVERY and step < steps:
                 continue
             loss = self.validate(average, objective)
-            idle = 0 if loss < best - PROGRESS * abs(best) else idle + 1
+            idle = 0 if loss < best - PROGRESS * len(model.game.owner) else idle + 1
             if loss < best:
                 best = loss
                 _follow(model, average, 1.0)
@@ -92,17 +91,11 @@ class JointDescent:
         unit = 2 * self.validate(model, total) / len(model.game.owner)
         return lambda model, batch: total(model, batch) / (unit if unit > 0 else 1.0)
 
-    @torch.no_grad()
-    def predictability(self, model: NeuralGame) -> Objective:
-        """The likelihood's loss, under the noise scales that `model` leaves."""
-        likelihood, prediction = _predicted(model, self.training, self.shard)
-        noise = Noise.of_scale(likelihood.noise_around(prediction)[0].scale)
-
-        def total(model: InverseGame, batch: Batch) -> Tensor:
-            likelihood, prediction = _predicted(model, batch)
-            return likelihood.loss(likelihood.terms(prediction, noise))
-
-        return total
+    def likelihood(self, model: NeuralGame) -> Objective:
+        """The likelihood loss, under the noise that `model` leaves. It holds still, so that validations compare."""
+        loss = LikelihoodLoss(model).eval()
+        loss.measure(self.training, self.shard)
+        return lambda model, batch: len(batch.action) * loss(batch, model)
 
     @torch.enable_grad()
     def _set_gradients(self, model: NeuralGame, objective: Objective, shrinkage: float) -> None:
@@ -126,13 +119,6 @@ def rounded(values: Tensor, size: Tensor) -> Tensor:
     """
     grid = torch.ldexp(torch.ones_like(size), size.frexp().exponent - BITS).clamp(min=torch.finfo(size.dtype).tiny)
     return (values / grid).round() * grid
-
-
-def _predicted(model: InverseGame, batch: Batch, shard: Shard = Shard()) -> tuple[Likelihood, Prediction]:
-    coefficients, context = model.resolve(batch.context)
-    likelihood = Likelihood(model.game, batch._replace(context=context), shard)
-    own = likelihood.shard.periods
-    return likelihood, likelihood.predict(coefficients[own] if coefficients.ndim > 1 else coefficients)
 
 
 def _penalty(network: torch.nn.Module) -> Tensor | float:

@@ -15,6 +15,8 @@ from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.fitting import StepHook, fit, prepare
 from torchgames.estimators.joint_descent import PROGRESS, JointDescent, Round, rounded
+from torchgames.estimators.verdicts import limits_in
+from torchgames.forecasting.history import History, Shocks, wants_shocks
 from torchgames.games.base import Game
 from torchgames.games.default import DEFAULT_GAME
 from torchgames.likelihood.shards import Shard
@@ -44,6 +46,7 @@ def fit_neural(
     seed: int = 0,
     distributed: bool = False,
     on_step: StepHook | None = None,
+    shocks: Shocks = "auto",
 ) -> Fit:
     """Learn a game and a network of its raw features together, in float64. The fit's model is a `NeuralGame`.
 
@@ -54,15 +57,16 @@ def fit_neural(
         blocks, entry: what the network gives, as for `NeuralGame`. By default the game's first signed block.
         network: a module of your own, of which a copy is trained. By default a perceptron with `hidden` widths.
         method: "sub" trains on the suboptimality loss, which noise biases. By default, a game that has a likelihood
-            trains on the predictability loss.
+            trains on `LikelihoodLoss`.
         steps, batch_size, lr: the most steps in all, the periods in each, and Adam's step size.
         seed: for the first weights, the batches and any dropout. The global generator is left as it was.
-        distributed, on_step: as for `fit`. The stage is "sub" or "predictability".
+        distributed, on_step, shocks: as for `fit`. The stage is "sub" or "predictability".
     """
     if method not in (None, "sub"):
         raise InputError(f"a neural fit takes the method 'sub' or none, not '{method}'")
     if not hidden or not all(0 < value < math.inf for value in (*hidden, steps, batch_size, lr) if value is not None):
         raise InputError("steps, batch_size, lr and the widths in hidden must be positive, with at least one width")
+    persisting = wants_shocks(shocks)
     game, data = prepare(data, game, features=True)
     if len(data) < FOLDS:
         raise InputError(f"a network needs at least {FOLDS} periods, and gains from hundreds; these have {len(data)}")
@@ -86,14 +90,16 @@ def fit_neural(
             weights.detach().copy_(shard.sum(weights.detach() * (shard.rank == 0)))
         # First-order steps are slow on the shared coefficients of real data, so those start at a fit of their own.
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            start = fit(Observations(*batch), game, method=method, distributed=distributed).coefficients
+            start = fit(Observations(*batch), game, method=method, distributed=distributed, shocks="none").coefficients
         start = rounded(start, start)
         model = NeuralGame(game, network, blocks, entry=entry, source=source, columns=columns, start=start).eval()
         stage, hook = "sub" if method == "sub" else "predictability", on_step or (lambda stage, model: None)
         model, messages = _train(model, batch, descent, steps or STEPS, stage, hook)
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=2)
-    return Fit(model, "neural", {"periods": periods, "steps": descent.steps}, messages, in_money=bool(batch.outcomes))
+    statistics = {"periods": periods, "steps": descent.steps, "limits": limits_in(batch)}
+    history = History.of(batch, list(map(str, data.periods)), persisting)
+    return Fit(model, "neural", statistics, messages, in_money=bool(batch.outcomes), history=history)
 
 
 def _source(batch: Batch) -> str:
@@ -128,7 +134,7 @@ def _train(
         model = model.settled(batch) if batch.outcomes and number else model
         try:
             with descent.shard.together():
-                objective = descent.suboptimality(model) if stage == "sub" else descent.predictability(model)
+                objective = descent.suboptimality(model) if stage == "sub" else descent.likelihood(model)
                 descent.run(model, objective, plan, partial(on_step, stage))
         except SolverError as error:
             return model.settled(batch), [f"Training stopped early ({error}); this is the best model before that."]
@@ -136,6 +142,6 @@ def _train(
     if model.entry is not None:  # the game cannot be played without the network, so there is nothing to compare with
         return model, []
     without = descent.validate(InverseGame(model.game, start=model.coefficients()), objective)
-    if descent.validate(model, objective) >= without - PROGRESS * abs(without):
+    if descent.validate(model, objective) >= without - PROGRESS * len(model.game.owner):
         return model, ["The network does not help on the validation periods, so a fit without one should do as well."]
     return model, []

@@ -19,6 +19,7 @@ from torchgames.model import InverseGame
 from torchgames.results.certificate import has_collapsed
 from torchgames.results.fit import Fit
 
+BY_LIKELIHOOD_LOSS = "likelihood_loss"  # the method of a first-order fit that learns from outcomes too
 AT_THE_LIMIT = 1e-4  # the share of a signed coefficient's mass that is left on its lesser side
 RESTS_ON = (
     "The slope of demand rests on the shifters and bounds, which are taken to be unrelated to the hidden shocks.",
@@ -112,7 +113,7 @@ def _mark(fit: Fit, batch: Batch, shard: Shard) -> None:
     trust = _trust_near(game, batch, fit.coefficients, shard)
     fit.unidentified = unidentified(game, fit.coefficients, batch, trust.identified, Constraints.of(game))
     fit.in_money = trust.scale_known
-    if not batch.outcomes:
+    if not batch.outcomes or fit.method == BY_LIKELIHOOD_LOSS:
         return
     by_actions = _trust_near(game, batch._replace(outcomes={}), fit.coefficients, shard).identified
     unused = (

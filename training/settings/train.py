@@ -8,7 +8,7 @@ from training.flags import CONDUCT, ConductFlag, Location, Many, Seed, TableFlag
 from training.simulate import MAX_PERIODS
 
 ROUTING_ONLY = ("network", "trips", "degree", "length_weight", "toll_weight")
-DESCENT_ONLY = ("steps", "batch_size", "mirror", "lr", "average")
+DESCENT_ONLY = ("steps", "epochs", "batch_size", "mirror", "lr", "average")
 SIMULATED_ONLY = ("periods", "noise")
 LOGIT_ONLY = ("effects", "slope_from", "gmm_steps")
 
@@ -47,6 +47,9 @@ class Settings(TableFlags):
     noise: float = Field(0.1, ge=0, le=1e6, description="without a table: the noise level η")
 
     steps: int | None = Field(None, ge=1, description="of mirror descent, or of neural training")
+    epochs: int | None = Field(
+        None, ge=1, description="fit the likelihood by mirror descent alone, in this many passes over the periods"
+    )
     batch_size: int | None = Field(None, ge=1, description="periods per step; by default all of a table, or 32")
     mirror: Literal["entropic", "euclidean"] = Field("entropic", description="the mirror map")
     lr: PositiveFloat | None = Field(None, description="a constant step size, in place of the adaptive one")
@@ -98,7 +101,7 @@ class Settings(TableFlags):
             "is for --normalisation simplex": ("total",) * (self.normalisation != "simplex"),
             "is for mirror descent, not for --method vi": DESCENT_ONLY * (self.method == "vi"),
             "needs --neural": ("hidden",) * (not self.neural),
-            "does not work with --neural": ("restrict", "mirror", "normalisation", "ridge", "average")
+            "does not work with --neural": ("restrict", "epochs", "mirror", "normalisation", "ridge", "average")
             * bool(self.neural),
         }
         for reason, names in unused.items():

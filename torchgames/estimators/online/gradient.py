@@ -71,7 +71,7 @@ class Gradient:
         """Step on the last `new` periods of `batch`."""
         base = start if self.base is None else self.base
         model = InverseGame(game, start=base)
-        optimizer, parameters = ExponentiatedGradient(model.parameters(), LR), list(model.parameters())
+        optimizer, parameters = ExponentiatedGradient(model.parameters(), LR, momentum=0), list(model.parameters())
         if self.base is not None:
             for weights, values, state in zip(parameters, self.weights, self.optimizer, strict=True):
                 weights.detach().copy_(values)

@@ -1,0 +1,54 @@
+"""From a model that the user trained to a fit."""
+
+import copy
+import warnings
+
+import torch
+
+from torchgames.data.batch import Batch, Observations
+from torchgames.data.table import Source, read_table
+from torchgames.errors import FitWarning, InputError
+from torchgames.estimators.verdicts import BY_LIKELIHOOD_LOSS, conclude, limits_in
+from torchgames.forecasting.history import History, Shocks, wants_shocks
+from torchgames.likelihood.loss import LikelihoodLoss
+from torchgames.likelihood.outliers import varying
+from torchgames.model import InverseGame
+from torchgames.neural import NeuralGame
+from torchgames.results.fit import Fit
+
+
+@torch.no_grad()
+def as_fit(trained: InverseGame | LikelihoodLoss, data: Source | Observations, *, shocks: Shocks = "auto") -> Fit:
+    """A model from your own loop as a `Fit`, which predicts, forecasts, answers what-ifs and can be saved.
+
+    It holds a float64 copy of the model on the CPU, in money if the data have prices. It has no standard errors, as
+    nothing shows that the loop reached the optimum.
+
+    Args:
+        trained: the model, or the `LikelihoodLoss` that trained it. Only that loss learns from prices, so only with
+            it does the fit count on them to identify anything.
+        data: the periods that it was trained on, in order.
+        shocks: as for `fit`.
+    """
+    model, method = (trained.model, BY_LIKELIHOOD_LOSS) if isinstance(trained, LikelihoodLoss) else (trained, "hand")
+    if not isinstance(model, InverseGame) or model.curvature.ndim > 1:
+        raise InputError("as_fit takes one InverseGame or NeuralGame, without copies, or its LikelihoodLoss")
+    hidden, model = wants_shocks(shocks), copy.deepcopy(model).to("cpu", torch.float64).eval()
+    if not isinstance(data, Observations):
+        data = model.read(read_table(data, action=model.game.action_name))
+    batch = data.batch.like(model.gain)
+    if batch.action.shape[-1] != len(model.game.owner):
+        raise InputError(f"the game has {len(model.game.owner)} actions, but the data have {batch.action.shape[-1]}")
+    batch = batch._replace(outcomes={name: batch.outcomes[name] for name in sorted(varying(batch))})
+    fit = neural_fit(model, batch) if isinstance(model, NeuralGame) else conclude(model, batch, method)
+    fit.statistics["limits"] = limits_in(batch)
+    fit.history = History.of(batch, list(map(str, data.periods)), hidden and model.normalisation != "simplex")
+    for message in fit.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return fit
+
+
+def neural_fit(model: NeuralGame, batch: Batch) -> Fit:
+    """With shared values that suit these periods, in the unit of any outcomes."""
+    statistics = {"periods": len(batch.action), "limits": limits_in(batch)}
+    return Fit(model.settled(batch), "neural", statistics, in_money=bool(batch.outcomes))
