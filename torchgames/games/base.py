@@ -130,6 +130,16 @@ class Carried(Protocol):
     def reliability(self) -> float: ...
 
 
+class CompiledPlay(Protocol):
+    """What the likelihood asks of a game again and again on the same periods. Tensors are [periods, responses]."""
+
+    def predict(self, coefficients: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The equilibrium and its outcomes, and the latent excess of each. None leaves it to the game's methods."""
+
+    def jacobian(self, coefficients: Tensor, values: Tensor, excess: Tensor, leak: Tensor) -> Jacobian:
+        """Of values + leak · excess."""
+
+
 class HiddenShocks(Deviations):
     """What the players see and we do not, and what may last from period to period.
 
@@ -176,6 +186,10 @@ class HiddenShocks(Deviations):
     ) -> Jacobian:
         """`leaky_jacobian`, where the context's shocks and the play behind the outcomes are as `carried` says."""
         raise NotImplementedError
+
+    def compiled(self, context: Context, outcomes: Sequence[str], carried: Carried | None) -> CompiledPlay | None:
+        """The same play and Jacobians by kernels, if the game has any for this context [periods, ...]."""
+        return None
 
 
 class Calibration(Deviations):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -34,9 +35,19 @@ class Responses:
         self.known = ~values.isnan() & (lower < upper)
         self.values = values.nan_to_num()
         self.sides = self.known * ((values >= upper).to(values) - (values <= lower).to(values))
-        self.interior = (self.known & (self.sides == 0)).to(values)
-        self.censored = self.sides.flatten().nonzero()[:, 0]
-        self.side = self.sides.flatten()[self.censored]
+
+    @cached_property
+    def interior(self) -> Tensor:
+        return (self.known & (self.sides == 0)).to(self.values)
+
+    @cached_property
+    def censored(self) -> Tensor:
+        """The positions of the values at a bound, among all of them in a row."""
+        return self.sides.flatten().nonzero()[:, 0]
+
+    @cached_property
+    def side(self) -> Tensor:
+        return self.sides.flatten()[self.censored]
 
     def terms(self, mean: Tensor, scale: Tensor) -> Terms:
         """For latent values with this mean and noise scale."""

@@ -19,6 +19,7 @@ from torchgames.likelihood.objective import Likelihood
 from torchgames.likelihood.posterior import Estimate
 from torchgames.likelihood.prior import Point, Prior
 from torchgames.likelihood.uncertainty import Uncertainty, standard_errors
+from torchgames.solvers.jacobian import clustered_scores
 
 DRAWS = 256
 CLUSTERS = 128
@@ -46,16 +47,12 @@ def score_rows(estimate: Estimate) -> Tensor:
     clusters, own = min(max(int(periods / _run_length(estimate.likelihood)), min(periods, 4)), CLUSTERS), shard.periods
     cluster = (torch.arange(periods, device=terms.score.device) * clusters // periods)[own]
 
-    def clustered(residual: Tensor) -> Tensor:
-        scores = jacobian.scores(residual)
-        return shard.sum(scores.new_zeros(clusters, scores.shape[1]).index_add_(0, cluster, scores))
-
     inflation = shrinkage_of_residuals(float(shard.sum(terms.exposure.sum())), len(estimate.point.coefficients))
     modelled, repeats = MODEL_WORTH / (clusters + MODEL_WORTH), -(-4 * MODEL_WORTH // clusters)
     shape, generator = (repeats, periods, terms.score.shape[1]), torch.Generator().manual_seed(0)
     signs = 2 * torch.randint(2, shape, generator=generator, dtype=torch.int8)[:, own].to(terms.score) - 1
-    simulated = [clustered(sign * (terms.weight * modelled / repeats).sqrt()) for sign in signs]
-    return torch.cat([clustered(terms.score) * inflation**0.5, *simulated])
+    residuals = torch.cat([terms.score[None] * inflation**0.5, signs * (terms.weight * (modelled / repeats)).sqrt()])
+    return shard.sum(clustered_scores(jacobian, residuals, cluster, clusters).flatten(0, 1))
 
 
 def _run_length(likelihood: Likelihood) -> float:

@@ -17,6 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgames.kernels import noise as kernels
+from torchgames.kernels.compiling import kernels_suit
 from torchgames.likelihood.censored import Responses
 from torchgames.solvers.jacobian import sum_by
 
@@ -52,6 +54,8 @@ def bound_tally(responses: Responses, excess: Tensor) -> Tensor:
 
     `excess` is in noise scales. The result is [1 + weights, 2, responses], for the lower and the upper bound.
     """
+    if kernels_suit(excess) and excess.shape == responses.known.shape:
+        return kernels.bound_tally.on_tensors(excess, responses.known, responses.sides, np.array(WEIGHTS))
     period, response = (excess * responses.known).nonzero().T
     excess, width = excess[period, response], excess.shape[1]
     seen = responses.sides[period, response] * excess > 0
@@ -72,6 +76,15 @@ def period_factors(squares: Tensor, counts: Tensor) -> Tensor:
     return ((PERIOD_PRIOR + squares.sum(-1, keepdim=True)) / (PERIOD_PRIOR + counts.sum(-1, keepdim=True))).sqrt()
 
 
+def residual_sums(square: Tensor, exposure: Tensor, period_factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From `Terms` under one τ: the next τ, and under that each response's squares, in units of σ², and their count."""
+    if kernels_suit(square, exposure, period_factor):
+        return kernels.residual_sums.on_tensors(square, exposure, period_factor, PERIOD_PRIOR)
+    squares = square * period_factor.square()
+    factor = period_factors(squares, exposure)
+    return factor, (squares / factor.square()).sum(0), exposure.sum(0)
+
+
 def shrinkage_of_residuals(observations: float, coefficients: int) -> float:
     """The factor by which fitting shrinks squared residuals, if the data determine about half of the coefficients."""
     return max(observations, 1) / max(observations - coefficients / 2, observations / 4, 1)
@@ -83,6 +96,8 @@ def response_scales(squares: Tensor, counts: Tensor, size: Tensor) -> Tensor:
     Within a kind, log σ² is regressed on log size. Each response then leaves that line by as much as the scatter
     around it exceeds what sampling alone would cause (Fay and Herriot, 1979).
     """
+    if kernels_suit(squares, counts, size) and squares.shape == counts.shape == size.shape and size.ndim == 2:
+        return kernels.response_scales.on_tensors(squares, counts, size, FLOOR, QUIETEST)
     evidence = counts.clamp(max=100) + 1e-9
     evidence = evidence / evidence.sum(-1, keepdim=True)
 

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchgames.errors import SolverError
+from torchgames.kernels import cholesky
+from torchgames.kernels.compiling import as_array, kernels_suit
 from torchgames.likelihood.prior import LinearisedPrior, Point
-from torchgames.solvers.jacobian import sum_by
+from torchgames.solvers.jacobian import DENSE_COEFFICIENTS, sum_by
 
 RIDGE = 1e-13  # relative; it keeps rounding from making the matrix indefinite
 
@@ -29,6 +31,35 @@ class NormalEquations:
     """
 
     def __init__(self, information: Tensor, near: LinearisedPrior, damping: float = 0.0) -> None:
+        small = not information.is_sparse and len(information) <= DENSE_COEFFICIENTS
+        compiles = small and kernels_suit(information, near.own) and information.shape == 2 * near.own.shape
+        self._solver = (_Whole if compiles else _Bordered)(information, near, 1 + RIDGE + damping)
+
+    def solve(self, gradient: Point) -> Point:
+        """The step for a right-hand side whose parts are [coefficients] and [shared], or rows of those."""
+        if gradient.shared.ndim == 1:
+            return Point(*(part[0] for part in self.solve(Point(*(part[None] for part in gradient)))))
+        return self._solver.solve(gradient)
+
+
+class _Whole:
+    """One Cholesky factor, by kernels."""
+
+    def __init__(self, information: Tensor, near: LinearisedPrior, boost: float) -> None:
+        self.ties = as_array(near.prior.constraints.tie), as_array(near.prior.free)
+        parts = (information, near.precision, near.own, near.shared, near.prior.shared_precision)
+        self.factor = cholesky.bordered(*map(as_array, parts), *self.ties, boost)
+        if not cholesky.factorise(self.factor):
+            raise SolverError("the information matrix is not positive definite")
+
+    def solve(self, gradient: Point) -> Point:
+        return Point(*cholesky.solve.on_tensors(self.factor, *self.ties, *gradient))
+
+
+class _Bordered:
+    """A factor for the coefficients, and the Schur complement for what they share."""
+
+    def __init__(self, information: Tensor, near: LinearisedPrior, boost: float) -> None:
         prior = near.prior
         self.tie, self.free = prior.constraints.tie, prior.free
         self.restricted = bool((prior.share != 1).any())
@@ -37,15 +68,12 @@ class NormalEquations:
         diagonal = self._gather(near.precision * near.own.square())
         diagonal = torch.where(diagonal > 0, diagonal, 1.0)  # the rows of tied and fixed coefficients
         factorise = self._factorise_sparse if information.is_sparse else self._factorise_dense
-        self.inverse = factorise(information, diagonal, 1 + RIDGE + damping)
+        self.inverse = factorise(information, diagonal, boost)
         self.carried = self.inverse(self.border)
         corner = near.shared.T @ weighted + prior.shared_precision.diag()
         self.schur = corner - self.carried @ self.border.T
 
     def solve(self, gradient: Point) -> Point:
-        """The step for a right-hand side whose parts are [coefficients] and [shared], or rows of those."""
-        if gradient.shared.ndim == 1:
-            return Point(*(part[0] for part in self.solve(Point(*(part[None] for part in gradient)))))
         direct = self.inverse(self._gather(gradient.coefficients))
         shared = torch.linalg.solve(self.schur, (gradient.shared - direct @ self.border.T).T).T
         step = direct - shared @ self.carried

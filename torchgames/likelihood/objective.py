@@ -13,21 +13,26 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context
-from torchgames.games.base import Game
+from torchgames.games.base import CompiledPlay, Game
+from torchgames.kernels import noise as kernels
+from torchgames.kernels.compiling import kernels_suit
 from torchgames.likelihood import noise as estimates
-from torchgames.likelihood.censored import Responses, Terms
+from torchgames.likelihood.censored import FAR, HUBER, Responses, Terms
 from torchgames.likelihood.coupling import Coupling, Dependence
 from torchgames.likelihood.noise import Noise
 from torchgames.likelihood.outliers import typical_size
 from torchgames.likelihood.shards import Shard
-from torchgames.solvers.jacobian import Jacobian
+from torchgames.solvers.jacobian import Jacobian, clustered_scores
 
 
 class Prediction(NamedTuple):
-    """A game as it is played; its equilibrium and outcomes, and the latent excess of each, [periods, responses]."""
+    """A game as it is played; its equilibrium and outcomes, and the latent excess of each, [periods, responses].
+
+    Kernels leave no `context`, as they carry shocks from period to period themselves.
+    """
 
     coefficients: Tensor
-    context: Context
+    context: Context | None
     values: Tensor
     excess: Tensor
 
@@ -85,7 +90,22 @@ class Likelihood:
         """Of each response, [kinds, actions]."""
         return torch.stack([self.game.action_scale, *map(typical_size, self.whole.outcomes.values())])
 
+    @cached_property
+    def _compiled(self) -> CompiledPlay | None:
+        context, action, outcomes = self.batch
+        if (
+            any(values.shape[:2] != action.shape for values in context.values())
+            or action.shape[1:] != self.size.shape[1:]
+        ):
+            return None
+        return self.game.compiled(context, list(outcomes), self.coupling)
+
     def predict(self, coefficients: Tensor) -> Prediction:
+        plain = coefficients.shape == self.game.centre.shape and kernels_suit(
+            coefficients, *self.batch.context.values()
+        )
+        if plain and self._compiled and (found := self._compiled.predict(coefficients)):
+            return Prediction(coefficients, None, *found)
         (context, observed, outcomes), game, coupling = self.batch, self.game, self.coupling
         context = coupling.context(game, coefficients, context) if coupling else context
         action = game.equilibrium(coefficients, context).action.expand_as(observed)
@@ -103,8 +123,14 @@ class Likelihood:
 
     def terms(self, prediction: Prediction, noise: Noise) -> Terms:
         """This process's terms. The loss can be differentiated once, through a prediction that has gradients."""
+        responses, deviation = self.responses, self.deviation(noise)
+        if kernels_suit(prediction.values, deviation) and self._covers(prediction, noise):
+            latent = (prediction.values, prediction.excess, noise.censoring, deviation)
+            return Terms(
+                *kernels.terms.on_tensors(*latent, responses.values, responses.known, responses.sides, HUBER, FAR)
+            )
         mean = prediction.values.addcmul(prediction.excess, noise.censoring_at(prediction.excess))
-        terms = self.responses.terms(mean.detach(), self.deviation(noise))
+        terms = responses.terms(mean.detach(), deviation)
         return terms._replace(loss=terms.loss - terms.score * (mean - mean.detach())) if mean.requires_grad else terms
 
     def loss(self, terms: Terms) -> Tensor:
@@ -112,6 +138,9 @@ class Likelihood:
 
     def jacobian(self, prediction: Prediction, censoring: Tensor) -> Jacobian:
         """Of the latent mean under these censoring weights [periods, responses]."""
+        if prediction.context is None:
+            assert self._compiled is not None
+            return self._compiled.jacobian(prediction.coefficients, prediction.values, prediction.excess, censoring)
         action, censoring = (part[:, : len(self.game.owner)] for part in (prediction.values, censoring))
         arguments = (prediction.coefficients, action, prediction.context, list(self.batch.outcomes), censoring)
         if self.coupling:
@@ -121,15 +150,17 @@ class Likelihood:
     def approximate(self, prediction: Prediction, noise: Noise, terms: Terms) -> tuple[Quadratic, Jacobian]:
         """The Gauss-Newton approximation of the loss, and the Jacobian of this process's periods."""
         jacobian = self.jacobian(prediction, noise.censoring_at(prediction.excess))
-        information, score = jacobian.gram(terms.weight), jacobian.scores(terms.score).sum(0)
+        together = self.game.owner.new_zeros(len(terms.score))
+        information, score = (
+            jacobian.gram(terms.weight),
+            clustered_scores(jacobian, terms.score[None], together, 1)[0, 0],
+        )
         return Quadratic(prediction.coefficients, self.shard.sum(information), self.shard.sum(score)), jacobian
 
     def rescaled(self, noise: Noise, terms: Terms, earlier: Residuals | None = None) -> tuple[Noise, Residuals]:
         """One step toward the likeliest σ and τ; and the residuals behind σ, with any `earlier` ones."""
-        squares = terms.square * noise.period_factor.square()
-        factor = estimates.period_factors(squares, terms.exposure)
-        squares = self.shard.sum((squares / factor.square()).sum(0)) * noise.scale.square()
-        residuals = Residuals(squares, self.shard.sum(terms.exposure.sum(0)))
+        factor, squares, counts = estimates.residual_sums(terms.square, terms.exposure, noise.period_factor)
+        residuals = Residuals(self.shard.sum(squares) * noise.scale.square(), self.shard.sum(counts))
         residuals = residuals if earlier is None else Residuals(*map(torch.add, residuals, earlier))
         return noise._replace(scale=self.scale_of(residuals), period_factor=factor), residuals
 
@@ -150,3 +181,8 @@ class Likelihood:
         for _ in range(steps):
             noise, residuals = self.rescaled(noise, self.terms(prediction, noise))
         return noise, residuals
+
+    def _covers(self, prediction: Prediction, noise: Noise) -> bool:
+        """Whether there is one value for each observation, and one scale for each response."""
+        shape = self.responses.values.shape
+        return prediction.values.shape == prediction.excess.shape == shape and noise.scale.shape == shape[1:]

@@ -12,6 +12,7 @@ flattening every utility, which is the collapse of the plain simplex in another 
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import torch
@@ -19,6 +20,8 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.games.base import Game
+from torchgames.kernels import prior as kernels
+from torchgames.kernels.compiling import as_array, kernels_suit
 from torchgames.likelihood.restrictions import Constraints
 from torchgames.solvers.jacobian import sum_by
 
@@ -63,7 +66,6 @@ class Prior:
         self.free = (~constraints.fixed).to(self.centre)
         self.share = self.free / constraints.tie.bincount()[constraints.tie]  # a tied group counts once
         self.block = game.per_coefficient(range(len(game.blocks)), torch.long).to(game.positive.device)
-        self.membership = torch.nn.functional.one_hot(self.block).to(self.centre)
         self.positive_block = torch.tensor([block.positive for block in game.blocks], device=self.block.device)
         scale = PINNED_SCALE if scale_source == "none" else FREE_SCALE
         deviations = [POSITIVE_LEVEL if block.positive else SIGNED_LEVEL for block in game.blocks]
@@ -89,6 +91,8 @@ class Prior:
         return Point(coefficients, torch.cat([levels + offsets * ~self.positive_block, scale[None]]))
 
     def deviation(self, point: Point) -> Tensor:
+        if self._compiles(point):
+            return kernels.deviation.on_tensors(self._arrays, *point)
         levels, scale = point.shared[:-1], point.shared[-1]
         common = levels[self.positive_block].exp().mean().log()
         ratio = point.coefficients / self.centre.where(self.positive, point.coefficients.detach())
@@ -99,12 +103,18 @@ class Prior:
     def penalty(self, point: Point, deviation: Tensor | None = None) -> Tensor:
         """The negative log-density. Pass the point's `deviation` if it is at hand."""
         deviation = self.deviation(point) if deviation is None else deviation
+        if self._compiles(point) and kernels_suit(deviation):
+            return deviation.new_full((), kernels.penalty.on_tensors(self._arrays, deviation, self.width, point.shared))
         tails = (deviation.square() / (TAILS * self.width)).log1p()
         return ((TAILS + 1) * self.share @ tails + self.shared_precision @ point.shared.square()) / 2
 
     def widened(self, deviation: Tensor) -> Prior:
         """One EM step on the width of each block whose coefficients scatter more than its spread allows."""
-        squares, wider = deviation.square(), copy.copy(self)
+        wider = copy.copy(self)
+        if kernels_suit(deviation, self.centre) and deviation.shape == self.centre.shape:
+            wider.width = kernels.widened.on_tensors(wider._arrays, deviation, self.width)
+            return wider
+        squares = deviation.square()
         wider.width = self._block_mean(squares * (TAILS + 1) / (TAILS + squares / self.width)).clamp(min=1)[self.block]
         return wider
 
@@ -112,18 +122,23 @@ class Prior:
         """Of this prior as `widened` at the point, which the result holds."""
         deviation = self.deviation(point)
         wider = self.widened(deviation)
+        if self._compiles(point):
+            parts = kernels.linearised.on_tensors(self._arrays, deviation, wider.width, *point)
+            return LinearisedPrior(wider, point, deviation, *parts)
         precision = self.share * (TAILS + 1) / (TAILS * wider.width + deviation.square())
         unit = torch.where(self.positive, point.coefficients, self.signed_unit(point))
         own = (1 / (unit * self.spread)).masked_fill_(self.free == 0, 0.0)
         shares = point.shared[:-1].masked_fill(~self.positive_block, -torch.inf).softmax(0)
-        by_level = torch.where(
-            self.positive[:, None], (shares - self.membership) / self.spread[:, None], -self.membership
-        )
+        membership = torch.nn.functional.one_hot(self.block).to(self.centre)
+        by_level = torch.where(self.positive[:, None], (shares - membership) / self.spread[:, None], -membership)
         by_scale = -own * point.coefficients * (self.positive | (self.scale_source == "restrictions"))
         return LinearisedPrior(wider, point, deviation, precision, own, torch.cat([by_level, by_scale[:, None]], 1))
 
     def advance(self, point: Point, step: Point) -> Point:
         """Move along a straight line, as what the data leave open is a straight line, but keep signs."""
+        if self._compiles(point) and self._compiles(step):
+            moved = kernels.advance.on_tensors(self._arrays, point.coefficients, step.coefficients)
+            return Point(moved, point.shared + step.shared)
         fall = (step.coefficients / point.coefficients).nan_to_num()
         braked = point.coefficients * (2 * fall + 1).clamp(min=-2).exp() / 2
         coefficients = torch.where(self.positive & (fall < -0.5), braked, point.coefficients + step.coefficients)
@@ -132,6 +147,15 @@ class Prior:
     def signed_unit(self, point: Point) -> Tensor:
         """Outcomes put the centre in the user's units already; known values do not."""
         return (point.shared[-1] * (self.scale_source == "restrictions")).exp()
+
+    @cached_property
+    def _arrays(self) -> kernels.Arrays:
+        tensors = (self.centre, self.spread, self.share, self.block, self.positive_block, self.shared_precision)
+        return kernels.Arrays._make([*map(as_array, tensors), self.scale_source == "restrictions", TAILS])
+
+    def _compiles(self, point: Point) -> bool:
+        fits = point.coefficients.shape == self.centre.shape and point.shared.shape == self.shared_precision.shape
+        return fits and kernels_suit(*point, self.centre)
 
     def _block_mean(self, values: Tensor) -> Tensor:
         count = len(self.positive_block)

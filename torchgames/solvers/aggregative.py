@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgames.kernels import markets as kernels
+from torchgames.kernels.compiling import as_array, kernels_suit
 from torchgames.solvers.implicit import fixed_point
 from torchgames.solvers.jacobian import pick, sum_by
 from torchgames.solvers.result import Equilibrium, require_converged
@@ -36,8 +38,11 @@ def clear(
     """
     needed = torch.is_grad_enabled() and any(part.requires_grad for part in (*conditions, lower, upper))
     with torch.set_grad_enabled(needed):
-        action, residual = _clear_apart(conditions, lower, upper, market)
-        require_converged(residual, torch.finfo(action.dtype).eps ** 0.5, remedy)
+        if found := kernels_suit(*conditions, lower, upper) and _clear_compiled(conditions, lower, upper, market):
+            action, residual = found
+        else:
+            action, residual = _clear_apart(conditions, lower, upper, market)
+            require_converged(residual, torch.finfo(action.dtype).eps ** 0.5, remedy)
         if seller is None or not (shared := pooled(torch.ones_like(seller), seller) > 1).any():
             return Equilibrium(action, residual)
         links = torch.isin(market, market.expand_as(shared)[shared]).nonzero()[:, 0]
@@ -69,6 +74,20 @@ def pooled(values: Tensor, group: Tensor) -> Tensor:
 def divide(numerator: Tensor, curvature: Tensor) -> Tensor:
     """Zero curvature sends an action to a bound, rather than to NaN."""
     return numerator / curvature.clamp(min=torch.finfo(curvature.dtype).tiny ** 0.5)
+
+
+def _clear_compiled(
+    conditions: Conditions, lower: Tensor, upper: Tensor, market: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """As `_clear_apart`, or None if any market is out of the ordinary."""
+    parts = torch.broadcast_tensors(*conditions, lower, upper)
+    if any(part.dtype != torch.float64 for part in parts) or (shape := parts[0].shape)[-1:] != market.shape:
+        return None
+    rows = (as_array(part).reshape(-1, len(market)) for part in parts)
+    action, _, residual = kernels.clear(*rows, *kernels.members_of(as_array(market)))
+    if not residual.max(initial=0.0) <= kernels.CONVERGED:
+        return None
+    return torch.from_numpy(action.reshape(shape)), torch.from_numpy(residual.reshape(shape[:-1]))
 
 
 def _clear_apart(conditions: Conditions, lower: Tensor, upper: Tensor, market: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchgames.kernels import information as kernels
+from torchgames.kernels.compiling import as_array, kernels_suit
+from torchgames.kernels.markets import members_of
 
 DENSE_COEFFICIENTS = 400
 
@@ -47,40 +52,76 @@ class Markets:
 
     def __init__(self, market: Tensor, slots: Tensor, size: int) -> None:
         self.market, self.slots, self.size = market, slots, size
-        counts = market.bincount()
-        self.count = len(counts)
-        order, starts = market.argsort(stable=True), counts.cumsum(0) - counts
-        # Markets of like size are padded to one width, so that each bucket takes one batched product.
-        bucket = (counts.clamp(min=5) - 1).double().log2().floor()
-        self.buckets: list[tuple[Tensor, Tensor]] = []
-        entries = []
-        for value in bucket.unique():
-            chosen = bucket == value
-            position = torch.arange(int(counts[chosen].max()), device=market.device)
-            real = position < counts[chosen, None]
-            members = order[(starts[chosen, None] + position) * real]
-            self.buckets.append((members, real))
-            columns = slots.T[members].flatten(1)
-            entries.append((columns[:, :, None] * size + columns[:, None, :]).flatten())
-        entries.append((slots.T[:, :, None] * size + slots.T[:, None, :]).flatten())
-        self.target = torch.cat(entries)
-        self.pattern: Tensor | None = None
-        if size > DENSE_COEFFICIENTS and len(self.target) < size**2 / 4:
-            pattern, self.target = self.target.unique(return_inverse=True)
-            self.pattern = torch.stack([pattern // size, pattern % size])
+        self.counts = market.bincount()
+        self.count = len(self.counts)
 
     def total(self, values: Tensor) -> Tensor:
         """For each link, the sum over its market, [..., links]."""
         return pick(sum_by(values, self.market, self.count), self.market)
 
-    def assemble(self, blocks: list[Tensor]) -> Tensor:
-        """Add one square block per market, bucket by bucket, and then one per link, into a matrix."""
-        values = torch.cat([block.flatten() for block in blocks])
-        if self.pattern is None:
-            return sum_by(values, self.target, self.size**2).view(self.size, self.size)
-        values = sum_by(values, self.target, self.pattern.shape[1])
+    @cached_property
+    def members(self) -> tuple[np.ndarray, np.ndarray]:
+        """The links, market by market, and where each market's start."""
+        return members_of(as_array(self.market))
+
+    @cached_property
+    def buckets(self) -> list[tuple[Tensor, Tensor]]:
+        """Markets of like size, padded to one width for one batched product: their links, and which are real."""
+        counts, buckets = self.counts, []
+        order, starts = self.market.argsort(stable=True), counts.cumsum(0) - counts
+        bucket = (counts.clamp(min=5) - 1).double().log2().floor()
+        for value in bucket.unique():
+            chosen = bucket == value
+            position = torch.arange(int(counts[chosen].max()), device=counts.device)
+            real = position < counts[chosen, None]
+            buckets.append((order[starts[chosen, None] + position * real], real))
+        return buckets
+
+    @cached_property
+    def padded_blocks(self) -> _Assembly:
+        """For one square block per market, bucket by bucket, and then one per link."""
+        columns = [*(self.slots.T[members].flatten(1) for members, _ in self.buckets), self.slots.T]
+        return self._assembly(torch.cat([(row[:, :, None] * self.size + row[:, None, :]).flatten() for row in columns]))
+
+    @cached_property
+    def tight_blocks(self) -> tuple[np.ndarray, np.ndarray, _Assembly]:
+        """For one block per market, with each coefficient once: their widths, and each slot's place [slots, links]."""
+        market, slots = as_array(self.market), as_array(self.slots)
+        keys, place = np.unique(market * self.size + slots, return_inverse=True)
+        owner, column = np.divmod(keys, self.size)
+        widths = np.bincount(owner)
+        first, length = widths.cumsum() - widths, widths[owner]
+        across = np.arange(length.sum()) + np.repeat(first[owner] - (length.cumsum() - length), length)
+        positions = np.repeat(column * self.size, length) + column[across]
+        return widths, place.reshape(slots.shape) - first[market], self._assembly(torch.from_numpy(positions))
+
+    def _assembly(self, positions: Tensor) -> _Assembly:
+        if self.size <= DENSE_COEFFICIENTS or self._padded_entries() >= self.size**2 / 4:
+            return _Assembly(positions, None, self.size)
+        pattern, target = positions.unique(return_inverse=True)
+        return _Assembly(target, torch.stack([pattern // self.size, pattern % self.size]), self.size)
+
+    def _padded_entries(self) -> int:
+        pairs = len(self.market) + sum(members.numel() * members.shape[1] for members, _ in self.buckets)
+        return pairs * len(self.slots) ** 2
+
+
+class _Assembly(NamedTuple):
+    """Where the entries of blocks go in a matrix, which is sparse if it has a `pattern` [2, entries]."""
+
+    target: Tensor
+    pattern: Tensor | None
+    size: int
+
+    @property
+    def entries(self) -> int:
+        return self.size**2 if self.pattern is None else self.pattern.shape[1]
+
+    def matrix(self, entries: Tensor) -> Tensor:
         shape = (self.size, self.size)
-        return torch.sparse_coo_tensor(self.pattern, values, shape, is_coalesced=True, check_invariants=False)
+        if self.pattern is None:
+            return entries.view(shape)
+        return torch.sparse_coo_tensor(self.pattern, entries, shape, is_coalesced=True, check_invariants=False)
 
 
 @dataclass(frozen=True)
@@ -107,6 +148,11 @@ class AggregativeJacobian:
         return sum_by(by_slot.flatten(1), self.markets.slots.flatten(), self.markets.size)
 
     def gram(self, weight: Tensor) -> Tensor:
+        if self.compiles(weight):
+            widths, local, assembly = self.markets.tight_blocks
+            entries, layout = np.zeros(assembly.entries), (*self.markets.members, widths, local, assembly.target)
+            kernels.add_gram.on_tensors(self.direct, self.pull, self.counted, weight.flatten(1), *layout, entries)
+            return assembly.matrix(torch.from_numpy(entries))
         weight = weight.view_as(self.pull)
         weighted, supply = weight.unsqueeze(2) * self.direct, self._supply
         # With v = dQ and u = Σ w pull (pull v / 2 − direct), a market adds u vᵀ + v uᵀ to the links' own terms.
@@ -118,13 +164,34 @@ class AggregativeJacobian:
             product = u @ v.mT
             blocks.append(product + product.mT)
         blocks.append(torch.einsum("tkil,tkjl->lij", weighted, self.direct))
-        return self.markets.assemble(blocks)
+        assembly = self.markets.padded_blocks
+        return assembly.matrix(sum_by(torch.cat([x.flatten() for x in blocks]), assembly.target, assembly.entries))
+
+    def compiles(self, values: Tensor) -> bool:
+        """Whether kernels can take this Jacobian and these values [..., periods, responses]."""
+        periods, kinds, _, links = self.direct.shape
+        if not isinstance(self.counted, Tensor) or not kernels_suit(self.direct, self.pull, self.counted, values):
+            return False
+        shapes = (self.pull.shape, self.counted.shape, values.shape[-2:])
+        return shapes == ((periods, kinds, links), (periods, links), (periods, kinds * links))
 
     @cached_property
     def _supply(self) -> Tensor:
         """dQ / d coefficient for each link's slots, [periods, slots, links]."""
         share = self.counted / (1 + self.markets.total(self.counted * self.pull[:, 0]))
         return self.direct[:, 0] * share.unsqueeze(1)
+
+
+def clustered_scores(jacobian: Jacobian, residuals: Tensor, cluster: Tensor, count: int) -> Tensor:
+    """Σ J_tᵀ r_t over the periods of each `cluster` [periods]: [n, periods, responses] to [n, count, coefficients]."""
+    if isinstance(jacobian, AggregativeJacobian) and jacobian.compiles(residuals):
+        markets, totals = jacobian.markets, np.zeros((len(residuals), count, jacobian.markets.size))
+        parts = (jacobian.direct, jacobian.pull, jacobian.counted, markets.market, markets.slots)
+        kernels.add_scores.on_tensors(*parts, residuals, cluster, totals)
+        return torch.from_numpy(totals)
+    return torch.stack(
+        [x.new_zeros(count, x.shape[1]).index_add_(0, cluster, x) for x in map(jacobian.scores, residuals)]
+    )
 
 
 def sum_by(values: Tensor, group: Tensor, count: int) -> Tensor:

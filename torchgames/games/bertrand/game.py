@@ -14,6 +14,7 @@ from torchgames.data.table import Table
 from torchgames.errors import SolverError
 from torchgames.games.arguments import entry
 from torchgames.games.bertrand import calibration
+from torchgames.games.markets.compiled import Affine, known
 from torchgames.games.markets.linear import LinearMarket, shifted
 from torchgames.games.markets.links import Links
 from torchgames.games.markets.market import ALIKE, Conduct
@@ -128,6 +129,19 @@ class Bertrand(LinearMarket):
             diverted = self.present(context) * cross * cost / slope
             margin = margin - self.of_partners(diverted, context, self.conduct_weight(coefficients))
         return Conditions(margin, 2 * slope + cross, -cross)
+
+    def forms(self, context: Context) -> tuple[Affine, Affine]:
+        of_demand, of_cost = self._regressors(torch.zeros_like(self.usual_price), context)
+        demand = dict(zip(["intercept", *self.signals, "absence", "cross"], [1.0, *of_demand], strict=True))
+        cost = dict(zip(["slope", *self.cost_blocks], [context.get("tax", 0.0), 1.0, *of_cost], strict=True))
+        shocks, present = known(context, **self.hidden_shocks), self.present(context).double()
+        sales = Affine(
+            {name: present * value for name, value in demand.items()},
+            {"slope": present, "cross": present},
+            {"cross": -present},
+            [(factor, present * shock) for factor, shock in known(context, demand_shock=1.0)],
+        )
+        return Affine(demand | cost, {"slope": 2.0, "cross": 1.0}, {"cross": -1.0}, shocks), sales
 
     def feasible_set(self, context: Context) -> Polyhedron:
         cap = entry(context, "price_cap", self.centre, len(self.links))

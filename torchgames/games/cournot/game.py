@@ -16,6 +16,7 @@ from torchgames.errors import InputError
 from torchgames.games.cournot import calibration, identification
 from torchgames.games.cournot.capacity import tightness
 from torchgames.games.cournot.plants import plants
+from torchgames.games.markets.compiled import Affine, known
 from torchgames.games.markets.linear import LinearMarket, shifted
 from torchgames.games.markets.links import Links
 from torchgames.games.markets.market import ALIKE, Conduct
@@ -124,6 +125,14 @@ class Cournot(LinearMarket):
     def conditions(self, coefficients: Tensor, context: Context) -> Conditions:
         demand, slope, cost, quadratic_cost = self.terms(coefficients, context)
         return Conditions(demand - cost, slope + quadratic_cost, slope)
+
+    def forms(self, context: Context) -> tuple[Affine, Affine]:
+        signals, cost_shifters = self._shifters(context)
+        demand = {"intercept": 1.0, **dict(zip(self.signals, signals, strict=True))}
+        cost = dict(zip(self.cost_blocks, [-1.0, *(-shifter for shifter in cost_shifters)], strict=True))
+        own = {"slope": 1.0, "quadratic_cost": self._tightness(context)}
+        marginal = Affine(demand | cost, own, {"slope": 1.0}, known(context, tax=-1.0, **self.hidden_shocks))
+        return marginal, Affine(demand, {}, {"slope": 1.0}, known(context, demand_shock=1.0))
 
     def feasible_set(self, context: Context) -> Polyhedron:
         upper = context["capacity"]
@@ -261,9 +270,10 @@ class Cournot(LinearMarket):
         return signals, (context["cost"] - self.cost_origin).unbind(-1) if self.cost_shifters else ()
 
     def _per_capacity(self, values: Tensor, context: Context) -> Tensor:
-        if not self.usual_capacity.any():
-            return values
-        return values * tightness(self.usual_capacity[plants(self)], context["capacity"])
+        return values * factor if isinstance(factor := self._tightness(context), Tensor) else values
+
+    def _tightness(self, context: Context) -> Tensor | float:
+        return tightness(self.usual_capacity[plants(self)], context["capacity"]) if self.usual_capacity.any() else 1.0
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """States of version 1 have no cost per unit of capacity."""

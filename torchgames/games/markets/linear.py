@@ -13,10 +13,12 @@ from torch import Tensor
 
 from torchgames.data.batch import Context
 from torchgames.errors import InputError
-from torchgames.games.base import Block, Carried
+from torchgames.games.base import Block, Carried, CompiledPlay
+from torchgames.games.markets.compiled import Affine, CompiledMarket
 from torchgames.games.markets.coupled import ByMarket, MarketJacobian, colours
 from torchgames.games.markets.links import Links
 from torchgames.games.markets.market import Conduct, Market
+from torchgames.kernels.compiling import kernels_suit
 from torchgames.solvers.aggregative import Conditions, clear, divide, is_concave, pooled
 from torchgames.solvers.jacobian import AggregativeJacobian, Jacobian, Markets
 from torchgames.solvers.pivoting import held
@@ -72,6 +74,20 @@ class LinearMarket(Market):
         self, coefficients: Tensor, action: Tensor, context: Context, direct: Tensor, pull: Tensor
     ) -> tuple[Tensor, Tensor]:
         """`direct` and `pull` of `AggregativeJacobian` for the outcome, given those for the action."""
+
+    def forms(self, context: Context) -> tuple[Affine, Affine]:
+        """Marginal utility and the outcome where no links are joint, for kernels. A subclass does not inherit them."""
+        raise NotImplementedError
+
+    def has_forms(self, context: Context) -> bool:
+        """Whether kernels may stand in for this game's methods, any of which a subclass might have changed."""
+        own = "forms" in vars(type(self)) and self._is_aggregative(context)
+        return own and kernels_suit(self.centre, *context.values())
+
+    def compiled(self, context: Context, outcomes: Sequence[str], carried: Carried | None) -> CompiledPlay | None:
+        if not self.has_forms(context) or set(outcomes) - {self.outcome_name}:
+            return None
+        return CompiledMarket(self, self._sparsity, self.forms, context, bool(outcomes), carried)
 
     def utilities(self, coefficients: Tensor, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
         margin, curvature = self._own_problem(coefficients, rivals, context)
