@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import torchgames as tg
@@ -26,7 +26,7 @@ RESTRICTIONS = [[], [tg.Restriction("slope", tie="market")], [tg.Restriction("sl
 
 
 def examples(count):
-    return settings(max_examples=count, derandomize=True, deadline=None, database=None)
+    return settings(max_examples=count, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 
 
 def agree(work, tolerance=1e-9):

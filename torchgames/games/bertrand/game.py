@@ -134,14 +134,11 @@ class Bertrand(LinearMarket):
         of_demand, of_cost = self._regressors(torch.zeros_like(self.usual_price), context)
         demand = dict(zip(["intercept", *self.signals, "absence", "cross"], [1.0, *of_demand], strict=True))
         cost = dict(zip(["slope", *self.cost_blocks], [context.get("tax", 0.0), 1.0, *of_cost], strict=True))
-        shocks, present = known(context, **self.hidden_shocks), self.present(context).double()
-        sales = Affine(
-            {name: present * value for name, value in demand.items()},
-            {"slope": present, "cross": present},
-            {"cross": -present},
-            [(factor, present * shock) for factor, shock in known(context, demand_shock=1.0)],
+        marginal = Affine(
+            demand | cost, {"slope": 2.0, "cross": 1.0}, {"cross": -1.0}, known(context, **self.hidden_shocks)
         )
-        return Affine(demand | cost, {"slope": 2.0, "cross": 1.0}, {"cross": -1.0}, shocks), sales
+        shock, present = known(context, demand_shock=1.0), self.present(context)
+        return marginal, Affine(demand, {"slope": 1.0, "cross": 1.0}, {"cross": -1.0}, shock, present)
 
     def feasible_set(self, context: Context) -> Polyhedron:
         cap = entry(context, "price_cap", self.centre, len(self.links))

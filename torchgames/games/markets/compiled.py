@@ -23,13 +23,14 @@ class Affine(NamedTuple):
     """level − own · x − total · Q on each link, with x its action and Q its market's total.
 
     Each part is a sum over blocks of the link's coefficient, times a number or a tensor [periods, links]. The level
-    also has the `known` terms, which are pairs of such factors.
+    also has the `known` terms, which are pairs of such factors. An outcome may be zero unless the link is `present`.
     """
 
     level: Multipliers
     own: Multipliers
     total: Multipliers
     known: Sequence[tuple[float, Tensor]] = ()
+    present: Tensor | None = None
 
 
 def known(context: Context, **factors: float) -> list[tuple[float, Tensor]]:
@@ -64,11 +65,12 @@ class Form(NamedTuple):
 
 
 class _Periods(NamedTuple):
-    """The forms of marginal utility and of any outcome, and the upper bounds."""
+    """The forms of marginal utility and of any outcome, the upper bounds, and the factor on the outcome."""
 
     marginal: Form
     outcome: Form | None
     upper: np.ndarray
+    present: np.ndarray | float
 
 
 class CompiledMarket:
@@ -90,7 +92,8 @@ class CompiledMarket:
         def periods(context: Context) -> _Periods:
             (marginal, outcome), upper = forms(context), as_array(context[game.bound_name])
             measured = Form.of(outcome, game, upper.shape) if with_outcome else None
-            return _Periods(Form.of(marginal, game, upper.shape), measured, upper)
+            present = 1.0 if outcome.present is None else as_array(outcome.present)
+            return _Periods(Form.of(marginal, game, upper.shape), measured, upper, present)
 
         self.markets, self.market, self.slots = markets, as_array(game.market), as_array(game.slots)
         self.now, self.earlier = periods(context), None
@@ -123,7 +126,10 @@ class CompiledMarket:
         outcome = _value(self.now.outcome, by_slot, played, kernels.supply(played, self.market))
         if self.earlier:
             outcome += self.carry * demand
-        values, excess = np.concatenate([action, outcome], 1), np.concatenate([excess, self.lower], 1)
+        values, excess = (
+            np.concatenate([action, outcome * self.now.present], 1),
+            np.concatenate([excess, self.lower], 1),
+        )
         return torch.from_numpy(values), torch.from_numpy(excess)
 
     @np.errstate(all="ignore")
@@ -149,10 +155,10 @@ class CompiledMarket:
                         *earlier.outcome, self.before, self.supplied, weight * self.seen, direct, kind
                     )
         if now.outcome:
-            _, own, total = (1 - self.reliability) * kernels.evaluate(*now.outcome, by_slot)
+            _, own, total = (1 - self.reliability) * now.present * kernels.evaluate(*now.outcome, by_slot)
             played = self._played(action)
             kernels.add_derivatives(
-                *now.outcome, played, kernels.supply(played, self.market), self.lower + 1, direct, 1
+                *now.outcome, played, kernels.supply(played, self.market), self.lower + now.present, direct, 1
             )
             direct[:, 1] -= (own * free)[:, None] * direct[:, 0]
             pull[:, 1] = total - own * free * pull[:, 0]
