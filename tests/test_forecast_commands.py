@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 
 import torchgames as tg
 from tests.streams import LINKS, metrics, stream
@@ -18,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchgames.errors.FitWarning")
 SIMULATOR = tg.Simulator(0, LINKS, shocks=0.1, persistence=0.95)
 TABLE = SIMULATOR.table(90, 0.02, prices=True)
 LATE = TABLE["period"].astype(int) > 88
+SCORED = 16 * len(LINKS)  # the first row that a stream scores
 
 
 def read(path):
@@ -67,19 +69,21 @@ def test_the_scores_are_those_of_the_library_and_of_pandas(runs):
     errors = tg.fit(TABLE[~LATE][~held]).predict(table[held]).eval("predicted - quantity")
     assert trained["held_out"]["model_rmse"] == pytest.approx((errors**2).mean() ** 0.5)
     assert trained["one_step"]["last_rmse"] == pytest.approx((table["change"][held] ** 2).mean() ** 0.5)
-    assert streamed["one_step"]["last_rmse"] == pytest.approx((table["change"] ** 2).mean() ** 0.5)
-    assert streamed["one_step"]["model_rmse"] == pytest.approx(streamed["prediction_rmse"])
+    assert streamed["one_step"]["last_rmse"] == pytest.approx((table["change"][SCORED:] ** 2).mean() ** 0.5)
 
 
-def test_a_stream_logs_the_losses_of_the_game_without_shocks(runs):
-    learner, sums = tg.OnlineLearner(), []
+def test_a_stream_scores_forecasts_with_shocks_and_losses_without(runs):
+    learner, sums, errors = tg.OnlineLearner(), [], []
 
     def score(model, batch, count):
         context = {name: values for name, values in batch.context.items() if "shock" not in name}
         sums.append(len(batch.action) * float(tg.suboptimality_loss(model, batch._replace(context=context))))
+        errors.extend(model(batch.context) - batch.action)
 
     learner.learn_many(TABLE[~LATE], score)
-    assert metrics(runs[0] / "stream-auto")["loss"]["sub"] == pytest.approx(sum(sums) / 87)
+    found = metrics(runs[0] / "stream-auto")
+    assert found["loss"]["sub"] == pytest.approx(sum(sums) / 87)
+    assert found["one_step"]["model_rmse"] == pytest.approx(float(torch.stack(errors[15:]).square().mean().sqrt()))
 
 
 def test_a_stream_goes_on_with_its_scores_and_its_choice_of_shocks(runs, capsys):
@@ -88,7 +92,7 @@ def test_a_stream_goes_on_with_its_scores_and_its_choice_of_shocks(runs, capsys)
     assert "was started with --shocks none" in capsys.readouterr().err
     assert stream("late.csv", "run") == 0 and read("run/shocks.csv").empty
     change = TABLE.groupby(["firm", "market"])["quantity"].diff()
-    assert metrics(Path("run"))["one_step"]["last_rmse"] == pytest.approx((change**2).mean() ** 0.5)
+    assert metrics(Path("run"))["one_step"]["last_rmse"] == pytest.approx((change[SCORED:] ** 2).mean() ** 0.5)
 
 
 def test_predict_bounds_what_will_be_observed_and_admits_newcomers(capsys):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import shlex
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -50,12 +51,14 @@ def findings(fit: tg.Fit, parameters: pd.DataFrame, metrics: Mapping[str, Any]) 
 
 def error_table(fit: tg.Fit, metrics: Mapping[str, Any]) -> list[str]:
     if not (found := comparisons(metrics)):
+        if (error := metrics.get("prediction_rmse", math.nan)) >= 0:
+            return [f"It is too early to compare with baselines. Root mean squared error of the forecasts: {error:.4g}"]
         error = metrics.get("training_rmse")
         return [f"No period was held out. Root mean squared error of the fit: {error:.4g}"] if error is not None else []
     rows = [["", *found]]
     for name, label in FORECASTERS.items():
         if any(name in each.errors for each in found.values()):
-            rows.append([label, *(number(each.errors.get(name, float("nan"))) for each in found.values())])
+            rows.append([label, *(number(each.errors.get(name, math.nan)) for each in found.values())])
     return [scored_on(fit, metrics) + ":", *columns(rows)]
 
 

@@ -12,6 +12,8 @@ import torchgames as tg
 from training.baselines import Baselines, Periods
 from training.scores import Scores
 
+BURN_IN = 16  # periods that are not scored, as the errors of a cold start would decide the contest
+
 
 @dataclass
 class Contest:
@@ -23,9 +25,10 @@ class Contest:
         self.baselines.step(Periods.of(game, batch), labels)
 
     def score(self, game: tg.Game, batch: tg.Batch, labels: Sequence[str], predicted: Tensor) -> None:
-        periods = Periods.of(game, batch)
+        periods, unscored = Periods.of(game, batch), max(BURN_IN - self.baselines.count, 0)
         own = predicted.expand_as(batch.action).numpy()
-        self.scores.add({"model": own, **self.baselines.step(periods, labels)}, periods.play)
+        forecasts = {"model": own, **self.baselines.step(periods, labels)}
+        self.scores.add({name: values[unscored:] for name, values in forecasts.items()}, periods.play[unscored:])
 
     def stored(self) -> dict[str, Any]:
         """These keys are part of the checkpoint format."""
