@@ -19,7 +19,7 @@ from torchgames.estimators.gmm.estimator import by_gmm
 from torchgames.estimators.maximum_likelihood import by_likelihood
 from torchgames.estimators.start import STABLE_WARM_UP_STEPS, WARM_UP_STEPS
 from torchgames.estimators.threads import threads_for
-from torchgames.estimators.verdicts import BY_LIKELIHOOD_LOSS, conclude, limits_in
+from torchgames.estimators.verdicts import BY_LIKELIHOOD_LOSS, conclude, implausibilities, limits_in
 from torchgames.forecasting.clock import Clock
 from torchgames.forecasting.history import History, Shocks, wants_shocks
 from torchgames.games.base import Game
@@ -128,6 +128,7 @@ def fit(
     result.statistics |= {"limits": limits_in(batch), **measures}
     result.warnings += doubts
     result.history = History.of(batch, periods, hidden and normalisation != "simplex")
+    result.warnings += implausibilities(result)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result

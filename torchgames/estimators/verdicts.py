@@ -1,12 +1,15 @@
-"""What to say of an estimate: whether it has collapsed, is in money, and is pinned by the data."""
+"""What to say of an estimate: whether it has collapsed, is in money, is pinned by the data, and is plausible."""
 
+from contextlib import suppress
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
 from torchgames.errors import InputError, SolverError
 from torchgames.games.base import Game
+from torchgames.games.markets.market import Market, as_market
 from torchgames.likelihood.archive import Memory
 from torchgames.likelihood.covariance import Trust, assess, score_rows
 from torchgames.likelihood.objective import Likelihood
@@ -18,9 +21,12 @@ from torchgames.likelihood.shards import Shard
 from torchgames.model import InverseGame
 from torchgames.results.certificate import has_collapsed
 from torchgames.results.fit import Fit
+from torchgames.results.tables import NO_MONEY
 
 BY_LIKELIHOOD_LOSS = "likelihood_loss"  # the method of a first-order fit that learns from outcomes too
 AT_THE_LIMIT = 1e-4  # the share of a signed coefficient's mass that is left on its lesser side
+PERSISTENT = 0.3  # an autocorrelation of the errors from which a forecast could gain 5%
+CLEARLY_NEGATIVE = 0.05  # a cost below zero by this share of the price is more than an error in a cost of zero
 RESTS_ON = (
     "The slope of demand rests on the shifters and bounds, which are taken to be unrelated to the hidden shocks.",
     "The slope of demand is read from observed play, and rests on hidden demand and cost shocks being uncorrelated.",
@@ -45,15 +51,81 @@ def limits_in(batch: Batch) -> list[str]:
     return [name for name, values in limits.items() if ((values > 0) & values.isfinite()).any()]
 
 
-def unidentified(
-    game: Game, coefficients: Tensor, batch: Batch, identified: Tensor, constraints: Constraints
-) -> list[str]:
+@torch.no_grad()
+def implausibilities(fit: Fit) -> list[str]:
+    """Warnings of errors that persist, of negative costs and of complements, as the fit's last periods show them."""
+    if fit.history is None or fit.statistics.get("collapsed"):
+        return []
+    messages = []
+    with suppress(SolverError):  # a prediction meets the same trouble, and reports it
+        if fit.game.hidden_shocks or fit.method == "likelihood":  # elsewhere an equilibrium may cost more than the fit
+            messages += _lasting_errors(fit)
+        if (market := as_market(fit.game)) and fit.method != "gmm":  # which judges its own costs
+            messages += _negative_costs(fit, market, fit.history.batch) + _complements(fit, market)
+    return messages
+
+
+def _lasting_errors(fit: Fit) -> list[str]:
+    assert fit.history is not None and fit.forecaster is not None
+    value, significant = fit.forecaster.unexplained()
+    if not significant or value < PERSISTENT:
+        return []
+    if fit.forecaster.found:
+        cure = "The hidden shocks do not explain it; look for a trend, a break or a missing shifter."
+    elif fit.game.hidden_shocks:
+        cure = "Allow hidden shocks with --shocks auto, or add the shifter that is missing."
+    else:
+        cure = "Something that lasts is missing from the game's context."
+    return [
+        f"The residuals stay autocorrelated ({value:.2f} from one period to the next), so forecasts could be better, "
+        f"and intervals may be too narrow. {cure}"
+    ]
+
+
+def _negative_costs(fit: Fit, game: Market, batch: Batch) -> list[str]:
+    """Of each link's mean marginal cost at the play that was observed."""
+    if not fit.in_money:
+        return []
+    coefficients, context = fit.model.resolve(batch.context)
+    seen, action = game.present(context) & (batch.action > 0), game.complete(coefficients, batch.action, context)
+    price = action if game.action_name == "price" else game.outcomes(coefficients, action, context)["price"]
+    cost, price = (x.where(seen, torch.nan).nanmean(0) for x in (game.cost_at(coefficients, action, context), price))
+    if not (negative := int((cost < -CLEARLY_NEGATIVE * price.abs()).sum())):
+        return []
+    return [
+        f"The fitted marginal costs are negative for {negative:,} of {int(seen.any(0).sum()):,} links, down to "
+        f"{float(cost.nan_to_num().min()):.3g}. Unless a subsidy or a duty to run explains that, the fitted demand is "
+        "too inelastic, or firms compete harder than the game has it. Distrust costs, markups and what-ifs; a cost "
+        "shifter or a known slope would help."
+    ]
+
+
+def _complements(fit: Fit, game: Market) -> list[str]:
+    """A cross effect counts if its interval lies below zero, or if most are negative."""
+    cross, contested = game.split(fit.coefficients).get("cross"), game.market.bincount()[game.market] > 1
+    if cross is None or not (negative := (cross < 0) & contested).any():
+        return []
+    high = torch.tensor(fit.parameters().query("parameter == 'cross'")["high"].to_numpy()).to(cross)
+    if not (high < 0).any() and 2 * negative.sum() <= contested.sum():
+        return []
+    return [
+        f"Rivals are fitted as complements for {int(negative.sum()):,} of {int(contested.sum()):,} links: sales fall "
+        "when rivals' prices rise, so a merger would lower prices. If the products are substitutes, a shifter is "
+        "probably missing; or bound the effect with --restrict parameter=cross,lower=0."
+    ]
+
+
+def unidentified(game: Game, coefficients: Tensor, batch: Batch, trust: Trust, constraints: Constraints) -> list[str]:
     """For each coefficient, why the data do not pin it, or "" if they do."""
     on_its_own = ~constraints.fixed & (constraints.tie.bincount()[constraints.tie] == 1)
     reasons = game.unidentified_reasons(batch)
-    marks = ["" if known else reason for known, reason in zip(identified.tolist(), reasons, strict=True)]
+    marks = ["" if known else reason for known, reason in zip(trust.identified.tolist(), reasons, strict=True)]
     for position, reason in game.only_bounded(coefficients, batch).items():
         marks[position] = reason if on_its_own[position] else marks[position]
+    if not trust.scale_known and (market := as_market(game)):
+        amounts = game.per_coefficient([block.name in market.money_blocks for block in game.blocks], torch.bool)
+        for position in (amounts.to(constraints.fixed) & ~constraints.fixed).nonzero()[:, 0].tolist():
+            marks[position] = marks[position] or NO_MONEY
     return marks
 
 
@@ -69,7 +141,7 @@ def likelihood_fit(game: Game, prior: Prior, point: Point, memory: Memory, batch
         {"rests_on": RESTS_ON[bool(memory.dependence.reliability)]} if batch.outcomes and game.hidden_shocks else {},
         in_money=trust.scale_known,
         uncertainty=trust.uncertainty,
-        unidentified=unidentified(game, point.coefficients, batch, trust.identified, memory.constraints),
+        unidentified=unidentified(game, point.coefficients, batch, trust, memory.constraints),
         memory=memory.stored(),
     )
 
@@ -111,7 +183,7 @@ def _mark(fit: Fit, batch: Batch, shard: Shard) -> None:
     """Outcomes only give a loss minimiser its unit, so it knows no more than the actions alone can tell."""
     game = fit.game
     trust = _trust_near(game, batch, fit.coefficients, shard)
-    fit.unidentified = unidentified(game, fit.coefficients, batch, trust.identified, Constraints.of(game))
+    fit.unidentified = unidentified(game, fit.coefficients, batch, trust, Constraints.of(game))
     fit.in_money = trust.scale_known
     if not batch.outcomes or fit.method == BY_LIKELIHOOD_LOSS:
         return

@@ -23,7 +23,7 @@ from torchgames.forecasting.filters import Filters, censored, on_grid
 from torchgames.forecasting.history import History
 from torchgames.forecasting.regression import pooled_regression
 from torchgames.forecasting.series import Series
-from torchgames.likelihood.persistence import autocorrelation
+from torchgames.likelihood.persistence import Autocorrelation, autocorrelation
 from torchgames.model import InverseGame
 
 FEWEST_ERRORS = 200
@@ -98,6 +98,11 @@ class Forecaster:
         shocks = self._shocks(self._past, context, np.full_like(horizons, self._past.end - 1), horizons.clip(min=1))
         later = torch.from_numpy(horizons > 0)[:, None]
         return {**context, **{name: values * later.to(values) for name, values in shocks.items()}}
+
+    def unexplained(self) -> Autocorrelation:
+        """What persists in the errors of the history's forecasts one tick ahead."""
+        errors = self._horizon(1).errors if self.found else self._series.residuals
+        return autocorrelation(torch.from_numpy(on_grid(errors, self._ticks)))
 
     def along(self, batch: Batch, labels: Sequence[str]) -> Context:
         """The batch's context, with each period's shocks forecast from the periods before it."""

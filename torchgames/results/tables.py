@@ -20,6 +20,7 @@ from torchgames.neural import NeuralGame
 from torchgames.results.record import FitRecord
 
 NOT_ASSESSED = "Whether the data identify it was not assessed."
+NO_MONEY = "Nothing sets the unit of money, so it is only relative; prices and quantities that both vary would pin it."
 FIXED = "Fixed, not estimated."
 VAGUE = 0.3  # a standard error at which the conduct could be either Nash play or collusion
 MOVED = "A network moves it from period to period, around this value."

@@ -20,7 +20,7 @@ from torchgames.errors import InputError
 from torchgames.estimators.online import entry, schema, window
 from torchgames.estimators.online.outlook import Outlook
 from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
-from torchgames.estimators.verdicts import limits_in
+from torchgames.estimators.verdicts import implausibilities, limits_in
 from torchgames.forecasting.history import Shocks, wants_shocks
 from torchgames.games.base import Game
 from torchgames.games.default import DEFAULT_GAME
@@ -179,7 +179,9 @@ class OnlineLearner:
             return Fit(model, self.method, {"periods": self.periods}, ["The last periods could not be learned from."])
         fit = tracker.estimator.conclude(tracker.game, tracker.coefficients, tracker.usable())
         statistics = {"periods": self.periods, "changes": tracker.changes, "limits": limits_in(tracker.recent)}
-        return copy.deepcopy(replace(fit, statistics=fit.statistics | statistics, history=tracker.remembered()))
+        fit = copy.deepcopy(replace(fit, statistics=fit.statistics | statistics, history=tracker.remembered()))
+        fit.warnings += implausibilities(fit)
+        return fit
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, whole or not at all. `Fit.load` opens it too."""

@@ -118,6 +118,11 @@ class Market(Game):
         """Each link's marginal cost at this play, with any tax and shock, [..., links]."""
         return self.outcomes(coefficients, action, context)["marginal_cost"]
 
+    @property
+    def money_blocks(self) -> list[str]:
+        """The costs that play alone cannot put in money. Where firms set prices, it does give the shifters' effects."""
+        return self.cost_blocks[:1] if self.action_name == "price" else [*self.cost_blocks, "quadratic_cost"]
+
     def changing_hands(self) -> list[dict[str, str]]:
         """The labels of each product that has several links in its market, and coefficients for each."""
         if "product" not in self.action_labels or all(block.labels != self.action_labels for block in self.blocks):

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchgames.results.record import FitRecord
-from torchgames.results.tables import parameters
+from torchgames.results.tables import NO_MONEY, parameters
 from torchgames.results.what_if.ledger import Ledger
 from torchgames.results.what_if.scenario import Scenario, World, named
 
+WRONG_ECONOMICS = ("marginal costs are negative", "fitted as complements")  # warnings of a fit that answers repeat
 Play = Sequence[tuple[World, Tensor]]  # the worlds before and after, each with its equilibrium [periods, actions]
 
 
@@ -33,8 +34,7 @@ def caveats(fit: FitRecord, scenario: Scenario, ledger: Ledger, play: Play, move
             "These rows are played without their own demand and cost shocks. For a baseline that is what happened, "
             "give them with their observed price and quantity."
         )
-    if fit.method == "gmm":
-        messages += [message for message in fit.warnings if "marginal costs are negative" in message]
+    messages += [message for message in fit.warnings if any(words in message for words in WRONG_ECONOMICS)]
     if not fit.in_money:
         lacking = "Prices" if fit.game.action_name == "quantity" else "Quantities, concentration"
         messages.append(
@@ -77,13 +77,12 @@ def _assumed(fit: FitRecord, play: Play, touched: Tensor, central: Tensor, harml
         return []
     if fit.unidentified is None:
         return ["Whether the data identify the parameters behind this answer was not assessed."]
-    doubted = fit.game.split(torch.tensor([bool(reason) for reason in fit.unidentified]))
+    open_ratio = ~np.isin(fit.unidentified, ["", NO_MONEY])  # play depends on ratios alone
+    doubted = fit.game.split(torch.from_numpy(open_ratio))
     if not any(marks.any() for name, marks in doubted.items() if name not in harmless):
         return []
     table, curved = parameters(fit, 0.9).head(len(fit.coefficients)), fit.game.positive.cpu().numpy()
-    unknown = (
-        (np.array(fit.unidentified) != "") & ~table["parameter"].isin(harmless).to_numpy() & _involved(play, touched)
-    )
+    unknown = open_ratio & ~table["parameter"].isin(harmless).to_numpy() & _involved(play, touched)
     if not unknown.any():
         return []
     blocks = table["parameter"][unknown].value_counts(sort=False)
