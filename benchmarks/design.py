@@ -37,15 +37,14 @@ def true_gains(simulator: tg.Simulator, context: dict, tax: torch.Tensor, object
     return value(tax) - value(0 * tax)
 
 
-def market_case(seed: int, objective: str, tied: bool) -> dict[str, float]:
+def market_case(seed: int, objective: str) -> dict[str, float]:
     """A tax by market is learned from noisy play, and judged in the true game against the best on a fine grid."""
     simulator = tg.Simulator(seed)
     game = simulator.game
     if objective == "total_surplus":  # it needs one demand curve in each market
         slope = game.split(simulator.coefficients)["slope"]
         slope.copy_((game.per_market(slope) / game.market.bincount())[game.market])
-    ties = [tg.Restriction("slope", tie="market")] * tied
-    fit = tg.fit(simulator.sample(PERIODS, NOISE, prices=True), game, restrictions=ties)
+    fit = tg.fit(simulator.sample(PERIODS, NOISE, prices=True), game)
     fresh, started = simulator.sample(POLICY_PERIODS), time.process_time()
     try:
         policy = fit.design(fresh, "tax", "market", objective)
@@ -60,13 +59,13 @@ def market_case(seed: int, objective: str, tied: bool) -> dict[str, float]:
 
 
 def markets(options: argparse.Namespace) -> None:
-    print("| objective | slopes | median share of the best gain | worst | coverage | refused | CPU time |")
-    for objective, tied in (("tax_revenue", False), ("total_surplus", True), ("total_surplus", False)):
+    print("| objective | median share of the best gain | worst | coverage | refused | CPU time |")
+    for objective in ("tax_revenue", "total_surplus"):
         seeds = range(options.first_seed, options.first_seed + options.games)
-        cases = pd.DataFrame(market_case(seed, objective, tied) for seed in seeds)
+        cases = pd.DataFrame(market_case(seed, objective) for seed in seeds)
         share = cases["share"]
         print(
-            f"| {objective} | {'tied' if tied else 'free'} | {share.median():.2%} | {share.min():.1%} "
+            f"| {objective} | {share.median():.2%} | {share.min():.1%} "
             f"| {cases['covered'].mean():.0%} | {cases['refused'].sum():.0f} | {cases['seconds'].median():.1f} s |",
             flush=True,
         )

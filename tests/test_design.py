@@ -9,6 +9,7 @@ import torch
 from scipy import optimize
 
 import torchgames as tg
+from tests.product_cases import logit_market
 from torchgames.likelihood.uncertainty import Uncertainty
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgames.FitWarning")
@@ -118,7 +119,8 @@ def test_the_higher_of_two_peaks_is_found_and_the_disagreement_is_told():
     policy = fit.design(table, objective="tax_revenue")
     assert lone(policy) == pytest.approx(4, rel=1e-4)
     assert any("starts disagree" in message for message in policy.warnings)
-    assert not any("disagree" in message for message in symmetric()[0].design(table.head(FIRMS)).warnings)
+    single = fit.design(table.head(FIRMS), objective="tax_revenue", lower=0, upper=40)
+    assert not any("disagree" in message for message in single.warnings)
 
 
 def test_an_optimum_at_a_kink_is_exact_and_a_plateau_takes_the_least_subsidy():
@@ -174,6 +176,17 @@ def test_a_tax_learned_from_noisy_play_gains_nearly_all_in_the_true_game():
     gained = truth.counterfactual(policy.by_row, tax="tax").total.set_index("measure").loc["tax_revenue", "change"]
     assert 0.98 * best.gain < gained <= best.gain
     assert policy.gain_low < gained < policy.gain_high
+
+
+def test_observed_periods_keep_their_shocks_under_logit_demand():
+    table = logit_market(periods=40).drop(columns=["quality", "true_cost"])
+    fit = tg.fit(table, tg.Logit.from_table(table))
+    rows = table.query("period == period.max()")
+    policy = fit.design(rows, objective="tax_revenue", starts=1, evaluations=40)
+    np.testing.assert_allclose(policy.by_row["baseline"], rows["price"], rtol=1e-6)
+    revenues = [fit.counterfactual(rows, tax=lone(policy) * factor).total for factor in (0.7, 1.0, 1.4)]
+    less, chosen, more = (total.set_index("measure").loc["tax_revenue", "change"] for total in revenues)
+    assert max(less, more) < chosen == pytest.approx(policy.gain)
 
 
 def marked(fit, block):

@@ -18,6 +18,7 @@ TRESPASS = 1e9  # the price of exceeding a limit, which ranks any point within t
 KEPT = 1e-12  # an excess that is only rounding
 COARSE = (1 / 8, 1 / 2, 1.0, 2.0, 4.0)
 FINE = (1 / 64, 1 / 32, *(step / 16 for step in range(1, 16) if step not in (2, 8)), 1.25, 1.5, 3.0, 8.0)
+BETWEEN = (1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4)
 ZOOMS = tuple(4.0**-power for power in range(2, 11))
 
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]  # [points, variables] to [points, parts] and [points, limits]
@@ -137,6 +138,22 @@ class Search:
                 if self.evaluations + len(points) > last:
                     return
                 self.consider(points)
+
+    @torch.no_grad()
+    def shortfall(self, end: Found, depth: float) -> float:
+        """How far `end` lies below the best, in the parts in which a valley of this depth lies between the two.
+
+        This is Ursem's (1999) hill-valley test. A climb that stopped on a plateau or a slope found no other peak.
+        """
+        gap = self.best.value - end.value
+        if gap.sum() <= depth:
+            return 0.0
+        points = end.point.lerp(self.best.point, end.point.new_tensor(BETWEEN)[:, None])
+        try:
+            lowest = torch.cat([self.function(batch)[0] for batch in points.split(self.at_once)]).amin(0)
+        except SolverError:
+            return float(gap.sum())
+        return float(gap[lowest < end.value - depth].sum())
 
     def _best_of(self, points: Tensor, value: Tensor, excess: Tensor) -> Found:
         space = self.space

@@ -67,6 +67,11 @@ def design(
         fit = replace(fit, uncertainty=(draws := effort.for_interval(fit.uncertainty)))
         score, sampled_totals = objective.sample(values, draws)
         gains = (score - objective.sample(lever.neutral, draws)[0]).sum(-1)
+        if observed is None and any(name in world.context for name in world.game.hidden_shocks):
+            messages.append(
+                "The hidden shocks of these periods are forecasts. The interval and the chance of harm allow for the "
+                "errors of the parameters, but not for shocks that turn out otherwise."
+            )
     grounds.require_identified(fit, objective, values, gains)
 
     progress("comparing")

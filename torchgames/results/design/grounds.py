@@ -19,7 +19,6 @@ from torchgames.results.tables import parameters
 MOST_UNSEEN = 0.5  # of the change in play, on links whose response the data never showed
 MOST_OPEN = 0.3  # the standard error that unidentified coefficients may give the gain, as a share of it
 MOST_NEGATIVE = 0.05  # of all sales
-AGREEMENT = 0.01
 
 
 def require_identified(fit: FitRecord, objective: Objective, values: Tensor, gains: Tensor | None) -> None:
@@ -64,15 +63,11 @@ def stretches(objective: Objective, values: Tensor) -> list[str]:
 
 def doubts_of_search(optimum: Optimum) -> list[str]:
     """Why a better policy may exist."""
-    messages, gains = [], optimum.by_start
-    best = gains.nan_to_num(-torch.inf).max()
-    agreeing = int((gains >= best - AGREEMENT * best.abs() - optimum.negligible).sum())
-    if agreeing < len(gains):
-        ended = gains[~gains.isnan()]
-        spread = f", and their gains run from {ended.min():.4g} to {best:.4g}" * bool(len(ended) > agreeing)
+    messages, gains = [], optimum.by_start[~optimum.by_start.isnan()]
+    if optimum.on_lower_peaks:
         messages.append(
-            f"The starts disagree: {agreeing} of {len(gains)} ended within {AGREEMENT:.0%} of the best one{spread}. "
-            "The objective has several peaks or plateaus, so a better policy may exist. More starts may find it."
+            f"The starts disagree: {optimum.on_lower_peaks} of {len(optimum.by_start)} ended on lower peaks, and their "
+            f"gains run from {gains.min():.4g} to {gains.max():.4g}. More starts may find a better policy."
         )
     if not optimum.converged:
         messages.append("The search was still improving when it stopped; more evaluations would find a better policy.")

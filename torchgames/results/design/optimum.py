@@ -17,6 +17,7 @@ from torchgames.solvers.multistart import Found, Search, Space
 
 ROUGH, PRECISE, FOR_MEAN = 1e-6, 1e-11, 1e-8  # tolerances, as shares of a typical gain
 LEAST_PER_START, MOST_PER_CLIMB, MOST_FOR_MEAN, LEAST_FOR_MEAN = 20, 600, 80, 8
+AGREEMENT = 0.01  # a peak within this share of the best gain is as good
 ATTAINED = 1e-7  # travel time this close to the system optimum's cannot be improved
 
 Progress = Callable[[str], object]
@@ -27,15 +28,15 @@ class Optimum(NamedTuple):
 
     Attributes:
         by_start: the fitted game's gain where each start ended, NaN if that was outside the limits, [starts].
+        on_lower_peaks: how many of those ends are clearly lower than the best, and on another hill.
         converged: whether the last climb in the fitted game ended before its evaluations did.
-        negligible: a difference in gain that the search does not resolve.
         failures: at how many policies no equilibrium was found.
     """
 
     values: Tensor
     by_start: Tensor
+    on_lower_peaks: int
     converged: bool
-    negligible: float
     failures: int
 
 
@@ -66,16 +67,17 @@ class Optimiser:
         if uncertainty is not None:
             values = self._for_mean(values, self.effort.for_mean(uncertainty), evaluations)
         gains = [float(end.value.sum()) * self.size if end and end.feasible else torch.nan for end in ends]
-        return Optimum(values, values.new_tensor(gains), converged, 100 * ROUGH * self.size, search.failures)
+        clearly = AGREEMENT * abs(float(search.best.value.sum())) + 100 * ROUGH
+        lower = sum(search.shortfall(end, ROUGH) > clearly for end in ends if end and end.feasible)
+        return Optimum(values, values.new_tensor(gains), lower, converged, search.failures)
 
     def _explore(self, search: Search, evaluations: int) -> tuple[list[Found | None], bool]:
         """Half of the evaluations go to the starts, and the rest to scanning and climbing from the best so far."""
         starts = self.starts[: max(evaluations // 2 // LEAST_PER_START, 1)]
         if (least := self._least_travel_time()) is not None:
             search.consider(starts[:2])
-            if search.best.feasible and search.best.value.sum() * self.size + self.before.sum() >= -least * (
-                1 + ATTAINED
-            ):
+            travel_time = -(self.before + search.best.value * self.size).sum()
+            if search.best.feasible and travel_time <= least * (1 + ATTAINED):
                 return [search.best], True
         ends = []
         for number, start in enumerate(starts):
