@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint docs tutorials wheel-check
+.PHONY: run test lint docs tutorials wheel-check lowest-check
 
 run: .venv/installed
 	$(BIN)/python -m training.run $(ARGS)
@@ -23,6 +23,9 @@ tutorials: .venv/installed
 
 wheel-check: .venv/installed
 	PYTHON=$(PYTHON) bash .ci/check-install wheel
+
+lowest-check:
+	PYTHON=$(PYTHON) bash .ci/check-lowest $(ARGS)
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -1,11 +1,13 @@
 """Messages are true, and speak of the user's own periods, players and lines."""
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 import torchgames as tg
+from tests.streams import metrics, stream
 from tests.test_game_overrides import HERDS, Meadow, meadow, true_model
 
 SEASONS = HERDS.assign(period=[season for season in ("Q4 2020", "Q1 2020", "Q3 2020", "Q2 2020") for _ in "ab"])
@@ -53,3 +55,17 @@ def test_concave_and_linear_utilities_are_not_doubted():
     for crowding in (1, 0):
         coefficients = true_model(Meadow()).coefficients().detach() * torch.tensor([1, 1, crowding])
         assert Meadow().diagnosis(coefficients, batch) == ({}, [])
+
+
+def coordination():
+    return tg.Polymatrix({"ann": ["left", "right"], "bob": ["left", "right"]})
+
+
+def test_a_doubt_of_a_streams_first_periods_ends_with_its_cause(tmp_path, no_report):
+    rows = pd.DataFrame(coordination().action_labels).merge(pd.DataFrame({"period": range(12)}), "cross")
+    rows = rows.sort_values("period").assign(probability=0.5)
+    rows["reward"] = np.random.default_rng(0).random(len(rows)) * (rows["period"] >= 6)
+    for periods, is_doubted in ((6, True), (12, False)):
+        rows[: 4 * periods].to_csv(tmp_path / "data.csv", index=False)
+        assert stream(tmp_path / "data.csv", tmp_path / "run", "--game", "tests.test_messages:coordination") == 0
+        assert any("never change" in note for note in metrics(tmp_path / "run")["warnings"]) == is_doubted

@@ -34,6 +34,9 @@ SPELLINGS = {
     "2021-03-25": "25/03/2021|3/25/21|25.3.2021|2021/3/25|25 March 2021|25-Mar-21|25mar2021|Thursday, March 25th, 2021"
     "|2021-W12-4|2021-03-24 24:00",
     "2021-03-25 13:30": "25/03/2021 13:30|3/25/2021 1:30:00 PM|2021-03-25T13:30:00.000Z|2021-03-25 10:00-03:30",
+    "2021-10-01": "Okt 2021|octobre 2021|2021年10月|M10 2021|2021:10|FY21 Q4|T4 2021|4th quarter 2021|21Q4"
+    "|2021-10-01 00|20211001T0000|Thu Sep 30 20:00:00 EDT 2021|2021-10-01/2021-10-07",
+    "2018-01-01": "FY2018|2018/2019|KW 1/2018|2018-wk01",
     "1987-12-28": "1987-W53|week 53 1987|28.12.87",
 }
 
@@ -68,6 +71,44 @@ def test_any_days_in_any_order_are_sorted_and_each_label_tells_its_time_alone(of
     assert [times([label]).values[0] for label in observations.periods] == sorted(day.timestamp() for day in days)
 
 
+CALENDARS = [
+    *(("M", spelling) for spelling in ("%b %Y", "%y-%b", "%m/%y", "%Y-%m", "%YM%m", "%Y年%m月")),
+    *(("Q", spelling) for spelling in ("%YQ%q", "Q%q %Y", "%Y-%q", "FY%y Q%q")),
+    *(("W", spelling) for spelling in ("%G-W%V", "%G-%V", "%V/%G", "Week %V, %G", None)),
+    *(("D", spelling) for spelling in ("%Y-%j", "%d %B %Y", "%Y/%m/%d")),
+]
+
+
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(st.sampled_from(CALENDARS), st.integers(1990, 2030), st.permutations(range(20)))
+def test_a_shuffled_run_of_any_calendar_is_sorted_and_evenly_spaced(calendar, year, order):
+    unit, spelling = calendar
+    periods = pd.period_range(f"{year}-12-20", periods=len(order), freq=unit)
+    labels = list(
+        (periods if unit == "Q" else periods.start_time).strftime(spelling) if spelling else periods.astype(str)
+    )
+    found = tg.read_table(pd.DataFrame({"period": [labels[at] for at in order]})).periods()
+    assert found.given == labels
+    steps = np.diff([times([label]).values[0] for label in found.labels])
+    assert steps.tolist() == np.diff(periods.start_time.as_unit("s").astype("int64")).tolist()
+
+
+def test_labels_that_are_no_dates_are_doubted_if_their_years_go_back(tmp_path, capsys):
+    seasons = ["Fall 2021", "Spring 2021", "Fall 2020"]
+    with pytest.warns(tg.FitWarning, match="row 3: the period 'Fall 2020' follows 'Spring 2021'"):
+        assert ordered(seasons) == seasons
+    relabelled(table(3), seasons).to_csv(tmp_path / "data.csv", index=False)
+    assert stream(tmp_path / "data.csv", tmp_path / "run") == 0
+    assert "line 10: the period 'Fall 2020' follows" in capsys.readouterr().err
+
+
+def test_a_stream_refuses_a_long_file_that_is_sorted_by_firm(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("training.streaming.sources.HEAD_BYTES", 200)
+    table(8).round(2).sort_values("firm", kind="stable").to_csv(tmp_path / "data.csv", index=False)
+    assert stream(tmp_path / "data.csv", tmp_path / "run") == 2
+    assert "period '1' comes after '8', so the rows are out of order" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("labels", "result"),
     [
@@ -78,6 +119,9 @@ def test_any_days_in_any_order_are_sorted_and_each_label_tells_its_time_alone(of
         ("1700000000000000002 1700000000000000001", "1700000000000000001 1700000000000000002"),
         ("2021-W01 2020-W53 2021-W00 2019-W53 2020-W01", "2019-W53 2020-W01 2020-W53 2021-W00 2021-W01"),
         ("Feb-21 Jan-21 Dec-20", "Dec-20 Jan-21 Feb-21"),
+        ("2011/12 2009/10 2019/20", "2009/10 2011/12 2019/20"),
+        ("01/20 11/19 12/19", "11/19 12/19 01/20"),
+        *((labels, labels) for labels in ("11/01 12/01 01/01", "1-Dec 1-Jan 1-Feb")),
         *((labels, labels) for labels in ("b a c", "t10 t9", "1.1 1.9 1.10 2.1", "Jan-30 Jan-31 Feb-01 Feb-02")),
     ],
 )

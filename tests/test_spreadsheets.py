@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -52,7 +53,9 @@ def assert_sales(found):
 @quick
 @given(
     st.integers(-(10**9), 10**9),
-    st.sampled_from(["{}", "${}", "US$ {}", "{} €", "£{}", "{}\xa0kr.", "CHF {}", "{} EUR", "{}%", "{} %"]),
+    st.sampled_from(
+        ["{}", "${}", "US$ {}", "{} €", "£{}", "{}\xa0kr.", "CHF {}", "{} EUR", "{}%", "{} %", "R {}", "{}円"]
+    ),
     st.sampled_from(["-{}", "−{}", "–{}", "({})", "{}-", "( {} )"]),
     st.booleans(),
     st.sampled_from([",.", ".,", " ,"]),
@@ -64,6 +67,17 @@ def test_a_dressed_number_keeps_its_value(cents, unit, minus, minus_outside, mar
     cells = pa.array([text])
     assert decimal_mark(cells) == marks[1]
     assert parse_numbers(cells, marks[1])[0].tolist() == [cents / (10_000 if "%" in unit else 100)]
+
+
+def test_a_flagged_number_keeps_its_value_with_a_notice(read):
+    found = read("period,firm,quantity\n1,A,2.5 p\n1,B,3*\n1,C,4 (e)\n1,D,: c\n1,E,5 \n")[0]
+    with pytest.warns(tg.FitWarning, match="some numbers of quantity carry a flag"):
+        assert_array_equal(found.numbers("quantity"), [2.5, 3, 4, np.nan, 5])
+
+
+def test_codes_that_look_like_money_stay_text(read):
+    frame = read("period,round,size\n1,R1,3 p\n2,R2,4 p\n")[0].frame()
+    assert frame[["round", "size"]].to_numpy().tolist() == [["R1", "3 p"], ["R2", "4 p"]]
 
 
 def test_flags_are_missing_and_other_words_stay_errors():
@@ -98,9 +112,10 @@ def with_totals(frame, by=("period", "market"), **names):
         (with_totals(SALES, ["period"], firm="All firms", market="World"), "the firm 'All firms'"),
         (with_totals(SALES, ["period", "firm"], market="All"), "the market 'All'"),
         (pd.concat([SALES, pd.DataFrame({"period": ["Grand total"], "quantity": 9})]), "the period 'Grand total'"),
+        (pd.concat([SALES, pd.DataFrame({"period": ["All"], "firm": "All", "quantity": 9})]), "the period 'All'"),
         (pd.concat([SALES, pd.DataFrame({"quantity": [SALES["quantity"].sum()]})]), "without a period"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_totals_are_left_out_with_a_notice(read, rows, said):
     found, notices = read(rows.to_csv(index=False))
@@ -117,6 +132,15 @@ def test_a_column_is_a_total_if_it_sums_the_others_and_else_a_firm(seed, firms, 
         with warnings.catch_warnings(record=True, action="always") as caught:
             found = tg.read_table(wide, tg.TableFormat(wide=True))
         assert (name in found.text("firm"), len(found), not caught) == (is_firm, 12 * (firms + is_firm), is_firm)
+
+
+def test_a_rounded_total_and_a_mean_are_left_out_and_a_larger_total_is_doubted(read):
+    firms = pd.DataFrame(np.random.default_rng(0).uniform(10, 20, (9, 3)).round(2), columns=list("ABC"))
+    firms, total = firms.rename_axis("period"), firms.sum(axis=1)
+    found, notices = read(firms.assign(Total=total.round(), Average=(total / 3).round(2)), wide=True)
+    assert set(found.text("firm")) == set("ABC") and "'Average', as the mean of the others" in notices
+    found, notices = read(firms.assign(Total=1.2 * total), wide=True)
+    assert "Total" in found.text("firm") and "'Total' is always somewhat more than the sum" in notices
 
 
 def test_a_leader_who_always_sells_as_much_as_the_rest_is_a_firm(read):
@@ -144,6 +168,9 @@ def test_a_stream_leaves_out_totals_and_notes(tmp_path):
     "footer",
     [
         "Source: trade press\n",
+        "Confidential\n",
+        "Grand total,,,99.5\n",
+        "Notes\n1,without exports\n",
         "\n\nNotes:,,,,,\n1) without exports,,,,,\nprovisional,,,,,\n",
         '"Figures for the south, are estimates"\n',
         "* revised, in part, by the office\nLast update,2024-03-01\n:,not available",
@@ -161,6 +188,27 @@ def test_a_sheet_has_notes_too(read):
     found, notices = read(workbook(Sales=rows))
     assert_sales(found)
     assert "row 2: passed over 'week, tonnes'" in notices and "row 36: passed over 'Source:, trade press'" in notices
+
+
+@settings(quick, max_examples=40)
+@given(st.data())
+def test_a_table_reads_the_same_under_any_mixture_of_dressings(tmp_path_factory, data):
+    def chosen(*options):
+        return data.draw(st.sampled_from(options))
+
+    rows = chosen(SALES, with_totals(SALES, firm=chosen("Total", "All firms", "Branche")))
+    months = pd.period_range("2019-09", periods=9, freq="M").strftime(chosen("%b %Y", "%Y-%m", "%m/%Y"))
+    money = chosen("{}", "${}", "{} €")
+    rows = rows.assign(period=months[rows["period"].astype(int)], quantity=rows["quantity"].round(3).map(money.format))
+    rows = rows.sample(frac=1, random_state=data.draw(st.integers(0, 99)))
+    header, body = rows.to_csv(index=False).split("\n", 1)
+    text = (
+        chosen("", "Sales by month\n\n") + header + chosen("\n", "\n,,,t,t,%\n") + body + chosen("", "\nSource: us\n")
+    )
+    (path := tmp_path_factory.mktemp("dressed") / "sales").write_bytes(chosen(bytes, gzip.compress)(text.encode()))
+    game = tg.Cournot.from_table(SALES, calibrate=False)
+    with warnings.catch_warnings(action="ignore"):
+        torch.testing.assert_close(game.read(path).batch, game.read(SALES).batch, equal_nan=True)
 
 
 @pytest.mark.parametrize(

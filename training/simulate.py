@@ -18,7 +18,7 @@ class Settings(Flags):
 
     out: Location = Field(description="the table to write; its extension chooses the format")
     periods: int = Field(200, ge=1, le=MAX_PERIODS, description="how many periods")
-    noise: float = Field(0.1, ge=0, le=1e6, description="the noise level η, relative to the size of the equilibrium")
+    noise: float = Field(0.1, ge=0, le=1e6, description="the noise level, relative to the size of the equilibrium")
     seed: Seed = Field(0, description="chooses the game and the observations")
     prices: bool = Field(False, description="add a price column")
     shocks: float = Field(0.0, ge=0, le=1e6, description="the size of hidden demand and cost shocks, such as 0.1")

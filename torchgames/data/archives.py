@@ -54,7 +54,8 @@ def _choose(entries: list[str], name: str, member: str | None) -> str:
     if "mimetype" in entries or "[Content_Types].xml" in entries:
         raise InputError(f"{name} is an office document, but not an xlsx workbook. Save the table as xlsx or CSV.")
     files = [entry for entry in entries if not entry.endswith("/") and not re.search(r"(^|/)(\.[^/]|__MACOSX)", entry)]
-    tables = [file for file in files if file.lower().endswith(_TABLES)] or files
+    tables = [file for file in files if file.lower().endswith(_TABLES)]
+    tables = tables or [file for file in files if not re.search(r"(?i)readme|licen[cs]e|\.(pdf|md)$", file)] or files
     chosen = [file for file in files if member in (file, PurePosixPath(file).name)] or tables
     if len(chosen) != 1:
         raise InputError(

@@ -1,5 +1,6 @@
 """Puts a table's periods in order."""
 
+import re
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +11,8 @@ from torchgames.data.dates import Order
 from torchgames.data.periods import is_in_order, timeline
 from torchgames.data.table_format import quoted
 from torchgames.errors import FitWarning, InputError
+
+_YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 
 
 class Chronology(NamedTuple):
@@ -47,7 +50,9 @@ def arrange(labels: list[str], order: Order | None, usual: Order | None, where: 
     line = timeline(labels, order, usual)
     moments = line.moments
     if None in moments:
-        if 2 * moments.count(None) < len(moments) and not is_in_order(moments):
+        if 2 * moments.count(None) >= len(moments):
+            doubt_years(labels, where)
+        elif not is_in_order(moments):
             odd, kind = moments.index(None), "date" if line.dated else "number"
             notice = (
                 f"{where(odd)}: the period {quoted(labels[odd])} is not a {kind} like the others, so periods keep the "
@@ -62,3 +67,15 @@ def arrange(labels: list[str], order: Order | None, usual: Order | None, where: 
             raise InputError(f"{where(0)}: {line.doubt(labels)}. The order of periods depends on it, so pass one.")
         warnings.warn(f"{where(0)}: {line.doubt(labels)}. Dates are read {line.order}.", FitWarning, stacklevel=2)
     return Chronology(period, [line.labels[at] for at in first], [labels[at] for at in first], line.order)
+
+
+def doubt_years(labels: list[str], where: Callable[[int], str]) -> None:
+    """Labels such as "Spring 2020" cannot be sorted, but their years may show that they are out of order."""
+    years = [int(found[0]) for found in map(_YEAR.search, labels) if found]
+    if len(years) == len(labels) and not is_in_order(years):
+        back = int((np.diff(years) < 0).argmax()) + 1
+        notice = (
+            f"{where(back)}: the period {quoted(labels[back])} follows {quoted(labels[back - 1])}. These labels cannot "
+            "be read as dates, so periods keep the order of their rows. Sort the rows, oldest first, or write dates."
+        )
+        warnings.warn(notice, FitWarning, stacklevel=3)

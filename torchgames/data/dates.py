@@ -5,22 +5,56 @@ from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from typing import Literal
 
 Order = Literal["day-first", "month-first", "year-first"]
 Moment = int | float | Decimal  # exact where it can be, so that only equal times compare equal
 
 PARTS = ("year", "quarter", "month", "week", "day", "hour")  # columns that may stand for `period` together
-_MONTHS = "january february march april may june july august september october november december"
-_MONTH = {name: number for number, full in enumerate(_MONTHS.split(), 1) for name in (full, full[:3], full[:4])}
+_MONTHS = (  # in English, German, French, Spanish, Italian, Portuguese and Dutch
+    "january januar jänner janvier enero gennaio janeiro januari",
+    "february februar février febrero febbraio fevereiro februari",
+    "march märz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dicembre dezembro",
+)
+_MONTH = {
+    name: number
+    for number, names in enumerate(_MONTHS, 1)
+    for full in names.split()
+    for name in (full, full[:3], full[:4], full[:5])
+    if name != "jui"  # juin or juillet
+}
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11}
+_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _EPOCH, _DAY = datetime(1970, 1, 1, tzinfo=UTC), 86_400
 _LAST_SHORT_YEAR = 2049
-_NUMERIC = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)", re.ASCII)
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?(Z|[+-]\d\d:\d\d)?)?", re.ASCII)
+_NUMERIC = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)", re.ASCII)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d(:\d\d(:\d\d)?(Z|[+-]\d\d:\d\d)?)?)?|\d{8}T\d{4}(\d\d)?Z?", re.ASCII)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_RESPELLINGS = [
+    (re.compile(pattern), plain)
+    for pattern, plain in (
+        (_WEEKDAY.pattern, ""),
+        (r"^(\d{4}-\d\d-\d\d)(/| - | to )\d{4}-\d\d-\d\d$", r"\1"),  # a span, as pandas writes a week
+        (r"^(\w+ \d\d?) (\d\d:[\d:]+(?: [a-z]+)?) (\d{4})$", r"\1 \3 \2"),  # as C's ctime writes
+        (r"^(?:[fc]y ?(\d{4})(?:[-/]\d\d)?|((?:19|20)\d\d)[-/](?:19|20)\d\d)$", r"\1\2-01"),
+        (r"(?<![a-z])[fc]y ?(?=\d)|(?<=\d) ?[月日월일]$|\.$", ""),  # a fiscal year counts as a calendar year
+        (r"(?<=\d) ?[年月년월] ?(?=\d)", "-"),
+    )
+]
 _CLOCK = re.compile(
-    r"(?:t|,? |:)(?P<hour>\d\d?)(?::(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d{1,12})?))?|(?= ?[ap]m))"
-    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?:(?P<east>[+-]\d\d):?(?P<past>\d\d)?)?$",
+    r"(?:t|,? |:|_)(?P<hour>\d\d?)"
+    r"(?:[:h](?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d{1,12})?))?|h|(?= ?[ap]m))"
+    rf" ?(?P<half>[ap]m)? ?(?P<zone>{'|'.join(_ZONES)})?(?:(?P<east>[+-]\d\d):?(?P<past>\d\d)?)?$",
     re.ASCII,
 )
 _FIELDS = {
@@ -29,9 +63,10 @@ _FIELDS = {
     "month": r"(?P<month>\d\d?)",
     "name": rf"(?P<month>{'|'.join(_MONTH)})\.?",
     "day": r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?",
-    "quarter": r"(?P<quarter>[1-4])",
+    "quarter": r"0?(?P<quarter>[1-4])",
+    "q": r"(?:[qtk]|qtr|quarter|quartal|trimestre)\.? ?",
     "half": r"(?P<half>[12])",
-    "week": r"w(?:eek )?(?P<week>\d\d?)",
+    "week": r"(?:[kc]?w|wk|week|woche|semaine|semana)\.? ?(?P<week>\d\d?)",
     "_": r"(?:[-/._ ]|[,.] )",
     "__": r"(?:[-/._: ]|, )?",  # the same, but optional
 }
@@ -43,13 +78,13 @@ _SPELLINGS = [
         "{year}{_}{name}{_}{day}",
         "{day}{__}{name}{__}{any_year}",
         "{name}{_}{day}{_}{any_year}",
-        "{year}(?:{_}|{__}m){month}",
-        "{month}{_}{year}",
+        "{year}(?:{_}|:|{__}m){month}",
+        "m?{month}{_}{year}",
         "{name}{__}{any_year}",
         "{year}{__}{name}",
-        "{year}{__}q{quarter}",
-        "q{quarter}{__}{any_year}",
-        "{quarter}q{__}{any_year}",
+        "{any_year}{__}{q}{quarter}",
+        "{q}{quarter}{__}{any_year}",
+        "{quarter}(?:st|nd|rd|th|\\.)? ?{q}{__}{any_year}",
         "{year}{__}[hs]{half}",
         "h{half}{__}{any_year}",
         r"{year}{__}{week}(?:-(?P<weekday>\d))?",
@@ -58,13 +93,16 @@ _SPELLINGS = [
 ]
 
 
+@lru_cache(maxsize=2**14)  # a learner asks for the same recent labels again and again
 def seconds(label: str, order: Order | None = None) -> Moment | None:
     """None if the label is no date. One such as 01/02/2020 is a date only in a given `order`."""
     with suppress(ValueError, OverflowError):
-        if _ISO.fullmatch(label) and "24:00" not in label:
+        if _ISO.fullmatch(label) and not label.startswith("24", 11):
             moment = datetime.fromisoformat(label)
             return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // timedelta(seconds=1)
-        text = _WEEKDAY.sub("", " ".join(label.lower().split()))
+        text = " ".join(label.lower().split())
+        for pattern, plain in _RESPELLINGS:
+            text = pattern.sub(plain, text)
         clock = _CLOCK.search(text)
         if day := _day(text[: clock.start()] if clock else text, order):
             return (day - _EPOCH.date()).days * _DAY + (_time_of_day(clock) if clock else 0)
@@ -85,6 +123,8 @@ def joined(parts: Mapping[str, str]) -> str:
     if not all(parts.values()):
         return ""
     number = {name: re.sub(r"^[qmw]0?(?=\d)|\.0$", "", text.lower()) for name, text in parts.items()}
+    if re.fullmatch(r"\d\d?", number["year"], re.ASCII):
+        number["year"] = str(_year(number["year"]))
     if "month" in parts:
         number["month"] = str(_MONTH.get(number["month"].rstrip("."), number["month"]))
     forms = {"quarter": "Q{}", "month": "-{:0>2}", "week": "-W{:0>2}", "day": "-{:0>2}", "hour": " {:0>2}:00"}
@@ -128,6 +168,6 @@ def _time_of_day(clock: re.Match[str]) -> Moment:
         raise ValueError("no such hour")
     if clock["half"]:
         hour = hour % 12 + 12 * (clock["half"] == "pm")
-    east = clock["east"] or "+0"
+    east = clock["east"] or f"{_ZONES.get(clock['zone'], 0):+}"
     minutes = 60 * (hour - int(east)) + int(clock["minute"] or 0) - int(east[0] + (clock["past"] or "0"))
     return 60 * minutes + Decimal(clock["second"] or 0)

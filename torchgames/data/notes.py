@@ -13,10 +13,13 @@ from torchgames.data.header import Dialect, clean, extent
 from torchgames.data.numerals import parse_numbers
 from torchgames.data.periods import timeline
 from torchgames.data.table_format import quoted
+from torchgames.data.totals import is_total
 from torchgames.errors import FitWarning
 
 SAMPLE = 50  # rows at either end
+UNIT_ROWS = 3
 _TAIL_BYTES = 2**16
+_SCALE = re.compile(r"'?1?([,. ]?000)+")  # the unit of a column in thousands or millions
 _NOTE = re.compile(
     r"(?i)(data )?(sources?|(foot)?notes?|quellen?|fuente|fonte|bron|n\.?b\.?) ?:|[*†‡©#]|[(\[]?\w[)\]] "
 )
@@ -55,17 +58,19 @@ def without_notes(cells: Cells) -> Cells:
         list(zip(*(column.as_text().to_pylist() for column in cells.take(rows).columns), strict=True))
         for rows in (everything[:SAMPLE], everything[1:][-SAMPLE:])
     )
-    units, count = _is_units(first[0], first[1:]), _footnotes(first, last)
-    if units:
-        _tell(cells.where(0), first[0], "as a row of units")
+    units, count = 0, _footnotes(first, last)
+    while units < min(UNIT_ROWS, len(first) - 1) and _is_units(first[units], first[units + 1 :]):
+        _tell(cells.where(units), first[units], "as a row of units")
+        units += 1
     if count:
         _tell(cells.where(-count), last[-count], "as a footnote, and all below it")
     return cells.take(everything[units : len(everything) - count]) if units or count else cells
 
 
 def _is_units(row: Row, below: Sequence[Row]) -> bool:
-    """It has words above numbers, no number or date of its own, and shares no name with the rows below."""
+    """It has words above numbers, no number or date of its own but a scale, and shares no name with the rows below."""
     filled = [(position, cell) for position, cell in enumerate(map(clean, row)) if cell]
+    filled = [(position, cell) for position, cell in filled if not (position and _SCALE.fullmatch(cell))]
     if any(_is_time(cell) or any(clean(other[position]) == cell for other in below) for position, cell in filled):
         return False
     known, words = _numbers([cell for _, cell in filled])
@@ -80,19 +85,24 @@ def _footnotes(first: Sequence[Row], last: Sequence[Row]) -> int:
         row = [clean(cell) for cell in last[index]]
         if not (filled := [cell for cell in row if cell]):
             continue
-        if _is_time(filled[0]):
-            break
         position, others = row.index(filled[0]), [*first, *last[:index]]
+        is_full = bool(first) and extent(row) >= extent(first[0]) == len(filled)
+        if _is_time(filled[0]):
+            if is_full or len(filled) != 2 or len(filled[1].split()) < 2 or _numbers(filled[1:])[0].any():
+                break
+            continue  # a numbered note, if a heading stands above it
         names = [clean(other[position]) for other in others if position < len(other) and other != last[index]]
         if any(name.startswith(filled[0]) for name in names):  # a row of data, or one that was cut short
             break
         numeric = _numeric_columns(first) if numeric is None else numeric
-        is_full = bool(first) and extent(row) >= extent(first[0]) == len(filled)
+        is_short_total = is_total(filled[0]) and bool(first) and len(row) < len(first[0])
         has_number = _numbers([cell for position, cell in enumerate(row) if position in numeric])[0].any()
-        if has_number and (is_full or not is_note(filled[0])):
+        if has_number and (is_full or not (is_note(filled[0]) or is_short_total)):
             break
         is_prose = len(filled[0].split()) > 2 and all(len(name.split()) <= 2 for name in names[:2])
-        if (is_note(filled[0]) and not all(map(is_note, names[:2]))) or (is_prose and not is_full):
+        is_aside = len(filled) == 1 and len(filled[0]) > 3 and 2 * sum(map(_is_time, names[:9])) > len(names[:9])
+        is_marked = is_note(filled[0]) and not all(map(is_note, names[:2]))
+        if is_marked or is_short_total or ((is_prose or is_aside) and not is_full):
             count = len(last) - index
     return count
 

@@ -13,24 +13,34 @@ _MISSING = pa.array(
     [
         *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil", "missing"),
         *("-", "--", "–", "—", ".", "..", "...", "…", ":", "?", r"\n"),
+        *("*", "**", "***", "(:)", "n/d", "n.d.", "k.a.", "not available"),
+        *("confidential", "[confidential]", "suppressed", "withheld"),
     ]
 )
 _SPACERS = r" '’\x{a0}\x{2009}\x{202f}"  # these group digits whichever the decimal mark is
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3} ?%?$"
 _GLANCE = 1000
-_FLAGGED = r"(?i)^(: *@?[a-z]{1,3}|\( ?([cdsx]|n/?a) ?\)|\[([cxzuw]|n/?a)\]|\.[a-z])$"  # withheld, or not available
+_FLAGGED = r"(?i)^((:|\.\.) *@?[a-z]{1,3}|\( ?([cdswx]|n/?a) ?\)|\[([cxzuw]|n/?a)\]|\.[a-z])$"  # withheld, or unknown
+# Statistics offices mark a break, another definition, an estimate, and what is provisional, revised or unreliable.
+_FLAG = r"([\d)%])(?: [bdeprsu]{1,3}| ?\([bdeprsu]\)| ?\[[bdeprsu]\]| ?[*†]{1,3})$"
 _CODES = (
-    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|RON|RUB|TRY|BRL|MXN|ARS|CLP|ZAR"
+    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|RON|RUB|TRY|BRL|MXN|ARS|CLP|ZAR|"
+    "AED|BDT|BGN|COP|EGP|GHS|IDR|ILS|ISK|KES|KWD|KZT|LKR|MAD|MYR|NGN|PEN|PHP|PKR|QAR|RSD|SAR|THB|TWD|UAH|UYU|VND|XOF"
 )
-_CURRENCY = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{_CODES}|[kK]r\.?|zł|Kč|Ft|S?Fr\.|Rs\.?)"
+_WORDS = r"(?i:euros?|eur|usd|gbp|chf)|[kK]r\.?|zł|Kč|Ft|S?Fr\.|Rs\.?|Rp\.?|RM|R|TL|lei|руб\.?|грн|лв\.?|円|元|원"
+_CURRENCY = rf"(?:[A-Z]{{0,2}}\p{{Sc}}|{_CODES}|{_WORDS})"
 _SAME_CURRENCY = {"€": "EUR", "£": "GBP", "$": "USD", "US$": "USD", "Fr.": "CHF", "zł": "PLN", "Kč": "CZK", "₹": "INR"}
+_SAME_CURRENCY |= {"eur": "EUR", "Euro": "EUR", "euro": "EUR", "euros": "EUR", "usd": "USD", "gbp": "GBP"}
 _GAP = r"[ \x{a0}\x{2009}\x{202f}]*"
 _UNDRESSING = (  # in this order
+    (_FLAG, r"\1"),
+    (rf"^([(+–-]?)\$(.*\d\)?){_GAP}(?:USD|CAD|AUD|NZD|HKD|SGD|MXN)$", r"\1\2"),
+    (r"^([+-]?)%([+-]?[\d.,]+)$", r"\1\2%"),  # as Turkish has it
     (rf"^{_CURRENCY}{_GAP}[-–]$|^[-–]{_GAP}{_CURRENCY}$", "0"),  # the accounting format's zero
     (rf"^([^%\pL\p{{Sc}}]*\d(?:{_GAP}[)-])?){_GAP}{_CURRENCY}{_GAP}([)-]?)$", r"\1\2"),
     (rf"^([(+–-]?){_GAP}{_CURRENCY}{_GAP}([(+–-]?{_GAP}[.,]?\d[^%]*)$", r"\1\2"),
     (rf"^\({_GAP}([\d.,].*?){_GAP}\){_GAP}(%?)$", r"-\1\2"),
-    (rf"^([\d.,].*?[\d%]|\d){_GAP}-$", r"-\1"),
+    (rf"^([\d.,].*?[\d%]|\d){_GAP}([+-]){_GAP}(%?)$", r"\2\1\3"),
     (rf"^[–-]{_GAP}([.,]?\d)", r"-\1"),
 )
 
@@ -62,9 +72,15 @@ def currencies(cells: pa.Array) -> pa.Array | None:
     """Each cell's currency, under one name for each, and null where it has none. None if no cell has one."""
     if not pc.any(pc.match_substring_regex(cells, r"[^\d.,e+-]")).as_py():
         return None
+    cells = pc.replace_substring_regex(cells, rf"\$(.*(?:{_CODES}))", r"\1")  # in "$5 CAD", the code tells which dollar
     found = pc.struct_field(pc.extract_regex(cells, rf"(?P<sign>{_CURRENCY})"), "sign").dictionary_encode()
     names = [_SAME_CURRENCY.get(sign, sign) for sign in found.dictionary.to_pylist()]
     return pa.array(names).take(found.indices) if names else None
+
+
+def has_flags(cells: pa.Array) -> bool:
+    """Whether any number is marked, as a provisional one is in "12.5 p"."""
+    return bool(_matches(pc.utf8_rtrim_whitespace(cells.fill_null("")), _FLAG).any())
 
 
 def decimal_mark(cells: pa.Array) -> str | None:
@@ -109,9 +125,11 @@ def _has_mark(cells: pa.Array) -> np.ndarray:
 
 
 def _tidy(cells: pa.Array) -> pa.Array:
-    """Drop padding, a spreadsheet's leading apostrophe and a currency, and put any kind of minus in front."""
-    cells = pc.replace_substring(pc.utf8_ltrim(pc.utf8_trim_whitespace(cells.fill_null("")), "'"), "−", "-")
-    if (dressed := _matches(cells, r"[^\d.,e+% -]|[ \d%]-$|^- ")).any():
+    """Drop padding, a spreadsheet's leading apostrophe, a currency and a flag, and put any kind of minus in front."""
+    cells = pc.utf8_ltrim(pc.utf8_trim_whitespace(cells.fill_null("")), "'")
+    if pc.string_is_ascii(cells).false_count:
+        cells = pc.replace_substring(pc.replace_substring_regex(cells, "[−‐‑‒－]", "-"), "％", "%")
+    if (dressed := _matches(cells, r"[^\d.,e+% -]|[ \d%][+-] ?%?$|^- |^[+-]?%")).any():
         plain = cells.filter(dressed)
         for pattern, replacement in _UNDRESSING:
             plain = pc.replace_substring_regex(plain, pattern, replacement)

@@ -89,7 +89,9 @@ class Grid:
             def duplicate(row: int) -> str:
                 names = {"period": table.text("period")[row]} | {key: labels[key][action[row]] for key in labels}
                 first = table.where(int((cell == cell[row]).argmax()))
-                return f"a duplicate row for {named(names)} (the first is at {first})"
+                cure = ". If the year tells them apart, use --columns year=HEADER,month=HEADER in place of a period"
+                has_year = "year" in table and "year" not in table.used
+                return f"a duplicate row for {named(names)} (the first is at {first}){cure * has_year}"
 
             table.refuse(pd.Index(cell).duplicated(), duplicate)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgames.data import dates
+from torchgames.data import calendars, dates
 from torchgames.data.dates import Moment, Order
 from torchgames.data.table_format import quoted
 
@@ -60,8 +60,9 @@ def times(labels: Sequence[str]) -> Times | None:
 
 def timeline(labels: list[str], order: Order | None = None, usual: Order | None = None) -> Timeline:
     """Read distinct labels, in their order of appearance. `usual` is the order to take if they allow several."""
-    if all(label.isdecimal() and len(label) <= 30 for label in labels):
+    if all(map(str.isdecimal, labels)) and max(map(len, labels), default=0) <= 30:
         return Timeline(list(map(int, labels)), labels)
+    labels = calendars.respelled(labels) or labels
     numbers = [_number(label) for label in labels]
     if None not in numbers:
         return _numbered(labels, numbers)
@@ -97,12 +98,15 @@ def _dated(labels: list[str], order: Order | None, usual: Order | None) -> Timel
         return Timeline([None] * len(labels) if _lack_years(labels) else list(map(dates.seconds, labels)), labels, True)
     orders: list[Order] = [order] if order else ["day-first", "month-first", "year-first"]
     readings = {each: [dates.seconds(label, each) for label in labels] for each in orders}
-    ranked = sorted(orders, key=lambda each: _oddness(readings[each], each, usual))
+    oddness = {each: _oddness(readings[each], each, usual) for each in orders}
+    ranked = sorted(orders, key=oddness.__getitem__)
     best = readings[ranked[0]]
     rivals = [
         each
         for each in ranked[1:]
-        if each != "year-first" and readings[each] != best and readings[each].count(None) == best.count(None)
+        if readings[each] != best
+        and readings[each].count(None) == best.count(None)
+        and (each != "year-first" or oddness[each].unevenness < oddness[ranked[0]].unevenness)
     ]
     spelled = [
         dates.iso(moment) if needed and moment is not None else label
@@ -113,12 +117,22 @@ def _dated(labels: list[str], order: Order | None, usual: Order | None) -> Timel
     return Timeline(best, spelled, True, ranked[0], rivals[0] if rivals and ranked[0] != usual else None)
 
 
-def _oddness(moments: list[Moment | None], order: Order, usual: Order | None) -> tuple[float, ...]:
+class _Oddness(NamedTuple):
     """The likeliest reading makes dates of the most labels, has them in order either way, and spaces them evenly."""
+
+    unread: int
+    is_unusual: bool
+    is_disordered: bool
+    is_rare: bool
+    unevenness: int
+    longest: float
+
+
+def _oddness(moments: list[Moment | None], order: Order, usual: Order | None) -> _Oddness:
     steps = np.diff(np.unique(np.array([moment for moment in moments if moment is not None], dtype=float)))
     disordered = not (is_in_order(moments) or is_in_order(moments[::-1]))
     unevenness, longest = (round(steps.max() / steps.min()), steps.max()) if len(steps) else (0, 0)
-    return moments.count(None), order != usual, disordered, order == "year-first", unevenness, longest
+    return _Oddness(moments.count(None), order != usual, disordered, order == "year-first", unevenness, longest)
 
 
 def _lack_years(labels: list[str]) -> bool:

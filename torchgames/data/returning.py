@@ -11,7 +11,8 @@ from torchgames.data.cells import Column
 
 # A phone number, a postcode, a long id, a lot such as 1E5, a month such as 2020.10, or a number with a unit or a flag.
 _CODE = (
-    r"^\s*(\+[^.,]*|0\d.*|-?\d{16,}\s*|\d+[eE]\d+\s*|(19|20)\d\d\.10\s*)$|[%(\p{Sc}]|\d.*(-|[A-Za-z])\s*$|[A-Z]{3} ?\d"
+    r"^\s*(\+[^.,]*|0\d.*|-?\d{16,}\s*|\d+[eE]\d+\s*|(19|20)\d\d\.10\s*)$"
+    r"|[%％(\p{Sc}]|\d.*([-+*†\]]|\pL\.?)\s*$|^\D*\pL\D*\d"
 )
 
 

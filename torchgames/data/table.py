@@ -18,7 +18,15 @@ from torchgames.data.cells import TEXT, Cells, Column, Names, combinations
 from torchgames.data.chronology import Chronology, arrange
 from torchgames.data.header import NAME_COLUMNS, clean, is_usual, normalise_headers, period_parts
 from torchgames.data.notes import without_notes
-from torchgames.data.numerals import ambiguous, currencies, decimal_mark, looks_grouped, parse_numbers, plain_numbers
+from torchgames.data.numerals import (
+    ambiguous,
+    currencies,
+    decimal_mark,
+    has_flags,
+    looks_grouped,
+    parse_numbers,
+    plain_numbers,
+)
 from torchgames.data.reshape import drop_empty, melt
 from torchgames.data.sources import read_file, read_frame, read_records
 from torchgames.data.table_format import TableFormat, listed, quoted
@@ -158,6 +166,9 @@ class Table:
 
         self.refuse(bad, reason)
         self._require_one_currency(column, np.isnan(values))
+        if has_flags(cells.text.filter(~np.isnan(values))):
+            notice = f"{self.name}: some numbers of {column} carry a flag, such as p or *, and are read without it."
+            warnings.warn(notice, FitWarning, stacklevel=2)
         return np.where(np.isnan(stored), values, stored)
 
     def decimal_mark(self, column: str) -> str | None:
@@ -278,7 +289,7 @@ class Table:
         cells, is_name = self.cells(column), column in NAME_COLUMNS
         if self.as_given and (cells.stored is not None if is_name else not was_read):
             return returning.as_given(cells)
-        with suppress(InputError):  # not a column of numbers
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):  # not a column of numbers
             if not is_name:
                 values = pd.Series(numbers := self.numbers(column))
                 has_any = values.notna().any() or cells.empty().all()  # a column of "NA" or "none" alone may be names

@@ -40,7 +40,7 @@ def solve_vi(model: InverseGame, batch: Batch, ridge: float = 0.0) -> None:
     if periods * actions > (limit := min(MAX_ENTRIES, MAX_WORK // size)):
         raise InputError(
             f"{periods:,} periods of {actions:,} actions are too many for the method 'vi', which takes {limit:,} "
-            f"periods × actions with {size:,} coefficients; use fewer periods, or the method 'likelihood' or 'sub'"
+            f"periods x actions with {size:,} coefficients; use fewer periods, or the method 'likelihood' or 'sub'"
         )
 
     least, best = math.inf, [weights.clone() for weights in model.parameters()]

@@ -39,7 +39,7 @@ def collapse_warning(game: Game, coefficients: Tensor) -> str | None:
         return None
     share = float(coefficients[game.positive].sum() / coefficients.abs().sum())
     return (
-        f"The fit has collapsed: the curvature holds {max(share, 0):.1g} of θ, so the loss is small only because "
+        f"The fit has collapsed: the curvature holds {max(share, 0):.1g} of theta, so the loss is small only because "
         "utilities are flat, and predictions mean nothing. The cause is the plain simplex, on which mass can go to "
         "coefficients that cancel. The cure is the default normalisation, 'curvature'."
     )

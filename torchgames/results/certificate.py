@@ -79,7 +79,7 @@ def certify(model: InverseGame, batch: Batch) -> Certificate:
         scope = f"a sample of one period in {stride:,}"
     found = sample.constants()
     mu, smoothness, least = float(found[0].min()), float(found[1].max()), float(found[2].min())
-    figures = f"μ = {mu:.3g}, L = {smoothness:.3g}, λ_min(M) = {least:.3g}"
+    figures = f"mu = {mu:.3g}, L = {smoothness:.3g}, lambda_min(M) = {least:.3g}"
 
     zero = ROUNDING * float(sample.size())
     try:

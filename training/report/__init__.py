@@ -11,6 +11,7 @@ import jinja2
 import pandas as pd
 
 import torchgames as tg
+from torchgames.data.files import write_text
 from training.report import sections
 from training.scores import FORECASTERS
 from training.summary import comparisons, findings, scored_on
@@ -46,10 +47,7 @@ def write_report(
         network=sections.network(fit.game, play.typical, table),
         deviations=sections.deviations(deviations),
     )
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(page, encoding="utf-8", errors="replace")
-    partial.replace(path)
+    write_text(Path(path), page)
 
 
 def _number(value: object, digits: int = 4) -> str:

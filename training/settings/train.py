@@ -44,7 +44,7 @@ class Settings(TableFlags):
     gmm_steps: int = Field(2, ge=1, le=2, description="logit: 1 is two-stage least squares, and 2 efficient GMM")
 
     periods: int = Field(200, ge=1, le=MAX_PERIODS, description="without a table: how many periods to simulate")
-    noise: float = Field(0.1, ge=0, le=1e6, description="without a table: the noise level η")
+    noise: float = Field(0.1, ge=0, le=1e6, description="without a table: the noise level")
 
     steps: int | None = Field(None, ge=1, description="of mirror descent, or of neural training")
     epochs: int | None = Field(
@@ -58,9 +58,9 @@ class Settings(TableFlags):
         "curvature", description="simplex is the paper's, and can collapse"
     )
     total: PositiveFloat | Literal["truth"] = Field(
-        1.0, description="the sum of θ on the plain simplex; 'truth' takes the simulated game's"
+        1.0, description="the sum of theta on the plain simplex; 'truth' takes the simulated game's"
     )
-    ridge: float = Field(0.0, ge=0, description="for vi: the weight of ‖θ‖² / 2")
+    ridge: float = Field(0.0, ge=0, description="for vi: the weight of |theta|^2 / 2")
 
     neural: Many[str] = Field(
         [], description="let a network of the feature_* columns, or else of the signals, move these parameters"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -15,7 +15,9 @@ import pandas as pd
 import pyarrow as pa
 
 from torchgames.data.cells import TEXT, Names, combinations
+from torchgames.data.chronology import doubt_years
 from torchgames.data.dates import Moment, Order
+from torchgames.data.panel import Link
 from torchgames.data.periods import timeline
 from torchgames.data.table_format import quoted
 from torchgames.errors import FitWarning, InputError
@@ -58,13 +60,19 @@ class Periods:
     dates_shown: bool = False
 
     def add(
-        self, rows: pa.Table, names: Sequence[str], order: Order | None = None, whole: bool = False
+        self,
+        rows: pa.Table,
+        names: Sequence[str],
+        order: Order | None = None,
+        whole: bool = False,
+        links: Collection[Link] = (),
     ) -> tuple[pa.Table, list[Reject]]:
         """The rows of the periods that are now complete, and those that are late or come twice.
 
         Args:
             order: that of --dates.
             whole: whether the rows are of a finished file, which is refused if it is out of order.
+            links: the (firm, market) pairs so far. A late row of another one cannot be a mere repeat.
         """
         if self.open is not None:
             rows = pa.concat_tables([_typed_like(self.open, rows), rows], promote_options="default")
@@ -73,6 +81,8 @@ class Periods:
         spellings, period = unpacked(rows["period"])
         labels: list[str] = spellings.tolist()
         earlier, moments = self._moments(labels, order)
+        if not self.closed and moments.count(None) == len(moments):
+            doubt_years(labels, lambda label: f"line {rows[LINE][int((period == label).argmax())]}")
         alike = _first_spellings(labels, moments)
         if (respelled := alike != np.arange(len(labels))).any():
             period = alike[period]
@@ -83,7 +93,7 @@ class Periods:
         twice = _are_repeated(period, [unpacked(rows[name]) for name in names[1:] if name in rows.column_names])
         rejects = []
         if (bad := late | twice).any():
-            self._require_order(rows, period, late & ~twice & ~known[period], whole)
+            self._require_order(rows, period, late & ~twice & (~known[period] | _are_strangers(rows, links)), whole)
             reasons = [
                 f"{LATE}: period {quoted(labels[number])} is over" if overdue else "its period has this row already"
                 for number, overdue in zip(period[bad], late[bad], strict=True)
@@ -167,6 +177,14 @@ def _are_repeated(period: np.ndarray, names: list[Names]) -> np.ndarray:
     cell = period * len(period) + (combinations(names)[0] if names else 0)
     is_rising = (cell[1:] > cell[:-1]).all()  # as when every period lists its rows alike
     return np.zeros(len(cell), dtype=bool) if is_rising else pd.Index(cell).duplicated()
+
+
+def _are_strangers(rows: pa.Table, links: Collection[Link]) -> np.ndarray:
+    """Which rows are of none of these links, if there are any."""
+    if not links or not (columns := [unpacked(rows[x]) for x in ("firm", "market") if x in rows.column_names]):
+        return np.zeros(len(rows), dtype=bool)
+    (code, names), known = combinations(columns), {link[: len(columns)] for link in links}
+    return np.array([link not in known for link in zip(*names, strict=True)])[code]
 
 
 def _detached(rows: pa.Table) -> pa.Table:

@@ -130,7 +130,7 @@ class Progress:
             )
         try:
             complete, misplaced = self.periods.add(
-                rows, self.screen.schema.names, self.screen.format.dates, piece.whole
+                rows, self.screen.schema.names, self.screen.format.dates, piece.whole, links(self.learner)
             )
         except OutOfOrder as error:
             raise tg.InputError(f"{self.name}, {error}") from None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from operator import itemgetter
 from typing import Any
@@ -15,6 +16,9 @@ from training.streaming.progress import Tally
 from training.streaming.sources import Place
 
 Stored = Mapping[str, Any]
+
+# Version 1 kept these doubts of its first few periods for ever. Each save now judges them anew.
+_OF_THE_ESTIMATE = re.compile("The prices do not rise and fall|The rewards of .* never change")
 
 
 def pack_place(place: Place) -> Stored:
@@ -69,4 +73,5 @@ def pack_tally(tally: Tally) -> Stored:
 def unpack_tally(stored: Stored) -> Tally:
     tally = Tally(*itemgetter("labels", "rejected", "late", "sums", "changes", "notes", "moved")(stored))
     tally.totals = stored.get("totals", [])  # version 1 has none
+    tally.notes = [note for note in tally.notes if not _OF_THE_ESTIMATE.match(note)]
     return tally

@@ -18,7 +18,7 @@ from torchgames.data.header import clean, is_usual
 from torchgames.data.notes import is_note
 from torchgames.data.numerals import decimal_mark
 from torchgames.data.table import Table
-from torchgames.data.totals import is_total
+from torchgames.data.totals import is_of_all_periods
 from torchgames.games.reading import entries
 from training.streaming.parsing import Piece, Reject
 
@@ -131,7 +131,9 @@ class Screen:
 def _refuse_asides(table: Table, unobserved: np.ndarray) -> None:
     """A grand total or a footnote must not pass for a period."""
     labels, codes = table.encoded("period")
-    total, note = (np.array([not x.isdecimal() and test(x) for x in labels], bool) for test in (is_total, is_note))
+    total, note = (
+        np.array([not x.isdecimal() and test(x) for x in labels], bool) for test in (is_of_all_periods, is_note)
+    )
     table.refuse(total[codes] | (note[codes] & unobserved), "the row is a total or a note, and of no period")
 
 

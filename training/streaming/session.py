@@ -156,11 +156,11 @@ class Session:
 
     def _metrics(self, progress: Progress, fit: tg.Fit) -> dict[str, Any]:
         tally, sums = progress.tally, progress.tally.sums
-        notes = [*tally.notes, *(f"{count:,} {what}" for what, count in tally.moved.items())]
+        notes = [*tally.notes, *(f"{count:,} {what}" for what, count in tally.moved.items()), *fit.warnings]
         if tally.rejected:
             notes.append(f"{tally.rejected:,} rows were rejected; {self.out / REJECTS} says why.")
         if tally.late:
-            notes.append(f"{tally.late:,} of them were late. A stream needs each period's rows together, and once.")
+            notes.append(f"{tally.late:,} of them were late. A stream needs periods in order, each whole and once.")
         return {
             "game": type(fit.game).__name__,
             "method": fit.method,

@@ -178,6 +178,8 @@ class OnlineLearner:
             model = InverseGame(copy.deepcopy(tracker.game), start=tracker.coefficients)
             return Fit(model, self.method, {"periods": self.periods}, ["The last periods could not be learned from."])
         fit = tracker.estimator.conclude(tracker.game, tracker.coefficients, tracker.usable())
+        measures, doubts = tracker.game.diagnosis(fit.coefficients, tracker.usable())
+        fit = replace(fit, statistics=fit.statistics | measures, warnings=[*fit.warnings, *doubts])
         statistics = {"periods": self.periods, "changes": tracker.changes, "limits": limits_in(tracker.recent)}
         fit = copy.deepcopy(replace(fit, statistics=fit.statistics | statistics, history=tracker.remembered()))
         fit.warnings += implausibilities(fit)

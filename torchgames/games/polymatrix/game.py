@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context
-from torchgames.errors import FitWarning, InputError
+from torchgames.errors import InputError
 from torchgames.games.arguments import entry, interacting, shaped
 from torchgames.games.base import Block, Game
 from torchgames.games.moments import Moments, or_typical, unexplained
@@ -148,22 +147,26 @@ class Polymatrix(Game):
         filled = torch.where(missing, share * spare[..., self.owner], action)
         return filled / self.per_player(filled)[..., self.owner]
 
-    def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
-        """Payoffs are about as large as the swings in reward that it takes to move play, or as its lasting gaps."""
+    def diagnosis(self, coefficients: Tensor, batch: Batch) -> tuple[dict[str, float], list[str]]:
         context, action, _ = batch.like(self.centre).map(lambda tensor: tensor.flatten(0, batch.action.ndim - 2))
-        reward = self._entry(context, "reward")
-        reward = (reward - reward[:, self.first])[:, self.later]
-        signal = self._entry(context, "signal", len(self.signals))[..., self.later, :].expand(*reward.shape, -1)
-        play, rewards, signals = Moments.of(action), Moments.of(reward), Moments.of(signal)
-        owner, players = self.owner[self.later], len(self.players)
-        variance = sum_by(rewards.deviation.square(), owner, players)
+        (reward, signal), owner, players = self._incentives(context), self.owner[self.later], len(self.players)
+        variance = sum_by(Moments.of(reward).deviation.square(), owner, players)
         adrift = sum_by(unexplained(reward, signal), owner, players) <= EXPLAINED * variance
+        measures, doubts = super().diagnosis(coefficients, batch)
         if len(action) > 1 + len(self.signals) and adrift.any():
-            message = (
+            doubts.append(
                 f"The rewards of '{self.players[int(adrift.int().argmax())]}' never change on their own, so being "
                 "indifferent explains any play of theirs, and the fit may say so. Add periods with other rewards."
             )
-            warnings.warn(message, FitWarning, stacklevel=2)
+        return measures, doubts
+
+    def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
+        """Payoffs are about as large as the swings in reward that it takes to move play, or as its lasting gaps."""
+        context, action, _ = batch.like(self.centre).map(lambda tensor: tensor.flatten(0, batch.action.ndim - 2))
+        reward, signal = self._incentives(context)
+        play, rewards, signals = Moments.of(action), Moments.of(reward), Moments.of(signal)
+        owner, players = self.owner[self.later], len(self.players)
+        variance = sum_by(rewards.deviation.square(), owner, players)
         unit = or_typical((variance / owner.bincount()).sqrt())[self.owner]
         gap = (sum_by(rewards.mean.square(), owner, players) / owner.bincount()).sqrt()[self.owner]
 
@@ -195,6 +198,12 @@ class Polymatrix(Game):
 
     def _shift(self, blocks: dict[str, Tensor], signal: Tensor) -> Tensor | int:
         return sum(blocks[name] * values for name, values in zip(self.signals, signal.unbind(-1), strict=True))
+
+    def _incentives(self, context: Context) -> tuple[Tensor, Tensor]:
+        """The `later` strategies' rewards over their player's first, [periods, later], and their signals."""
+        reward = self._entry(context, "reward")
+        reward = (reward - reward[:, self.first])[:, self.later]
+        return reward, self._entry(context, "signal", len(self.signals))[..., self.later, :].expand(*reward.shape, -1)
 
     def _entry(self, context: Context, name: str, *columns: int) -> Tensor:
         return entry(context, name, self.centre, len(self.owner), *columns)

@@ -82,7 +82,7 @@ def _most_changed(table: pd.DataFrame, count: int) -> tuple[list[tuple[str, pd.D
     changed = size.first()[size.max() > 0]
     shown = [table[group == number] for number in changed.nlargest(count).index]
     names = [", ".join(f"{label} {rows[label].iloc[0]}" for label in labels) for rows in shown]
-    names = [name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…" for name in names]
+    names = [name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 3] + "..." for name in names]
     return list(zip(names, shown, strict=True)), len(changed) - len(shown)
 
 
