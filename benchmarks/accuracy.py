@@ -12,7 +12,7 @@ import torch
 
 import torchgames as tg
 from torchgames.estimators.descent import descend
-from torchgames.games.cournot.simulator import PAPER_LINKS
+from torchgames.games.cournot.simulator import PAPER_LINKS, RANGES
 
 RECIPE = tg.Descent(steps=5000, mirror="euclidean", lr=0.003, average=False)
 
@@ -48,6 +48,11 @@ NETWORKS = {
     "ring": [(f"f{firm}", f"m{(firm + step) % 12}") for firm in range(12) for step in range(2)],
     "one market": [(f"f{firm}", "m") for firm in range(12)],
 }
+TENFOLD = {"the paper's": {}} | {
+    f"{name} {sign} 10": {name: tuple(factor * end for end in RANGES[name])}
+    for name in ("slope", "quadratic_cost", "signal", "capacity")
+    for sign, factor in (("/", 0.1), ("x", 10))
+}
 # (network, periods, noise, the largest share of the recipe's error)
 CASES = [
     *(
@@ -74,9 +79,9 @@ def observe(simulator, periods, noise):
     )
 
 
-def draw(network, periods, noise, seeds):
+def draw(network, periods, noise, seeds, ranges=None):
     """The games' simulators, their training data, and noise-free tests."""
-    simulators = [tg.Simulator(seed, NETWORKS[network]) for seed in seeds]
+    simulators = [tg.Simulator(seed, NETWORKS[network], ranges=ranges) for seed in seeds]
     tests = [simulator.sample(50).batch for simulator in simulators]
     return simulators, [observe(simulator, periods, noise) for simulator in simulators], tests
 
@@ -98,14 +103,29 @@ def default_errors(simulators, data, tests):
     return [float(errors(tg.fit(seen, game).model, test)) for seen, test in zip(data, tests, strict=True)]
 
 
-def coverage(seeds, noise):
+def coverage(fits, tests):
     """How often 90% intervals hold the true equilibrium, where it is off its bounds."""
     hits = []
-    for seen, test in zip(*draw("paper", 200, noise, seeds)[1:], strict=True):
-        table = tg.fit(seen, tg.Cournot(PAPER_LINKS)).predict(tg.Observations(*test.take(slice(10))), interval=0.9)
+    for fit, test in zip(fits, tests, strict=True):
+        table = fit.predict(tg.Observations(*test.take(slice(10))), interval=0.9)
         truth, capacity = test.action[:10].flatten().numpy(), test.context["capacity"][:10].flatten().numpy()
         hits += list(((table["low"] <= truth) & (truth <= table["high"]))[(truth > 0) & (truth < capacity)])
     return np.mean(hits)
+
+
+def fitted(seeds, noise, ranges=None):
+    """The default fits on 200 periods, and their tests."""
+    _, data, tests = draw("paper", 200, noise, seeds, ranges)
+    return [tg.fit(seen, tg.Cournot(PAPER_LINKS)) for seen in data], tests
+
+
+def other_ranges(seeds):
+    """Errors are shares of the size of the equilibrium, which the ranges change."""
+    print("| ranges | error | coverage of 90% intervals |")
+    for name, ranges in TENFOLD.items():
+        fits, tests = fitted(seeds, 0.1, ranges)
+        shares = [errors(fit.model, x) / x.action.norm(dim=-1).median() for fit, x in zip(fits, tests, strict=True)]
+        print(f"| {name} | {median(shares):.2%} | {coverage(fits, tests):.1%} |", flush=True)
 
 
 def cost_error(seed):
@@ -131,7 +151,9 @@ def main():
             recipe, default = median(recipe_errors(*problem)), median(default_errors(*problem))
             print(row, f"{recipe:.3f} | {default:.2g} | {default / recipe:.2f} | {target or 'error 0.001'} |")
     for noise in (0.05, 0.1, 0.5, "demand shocks", "heavy tails") * (options.only in "coverage"):
-        print(f"coverage of 90% intervals, 200 periods, noise {noise}: {coverage(seeds, noise):.1%}")
+        print(f"coverage of 90% intervals, 200 periods, noise {noise}: {coverage(*fitted(seeds, noise)):.1%}")
+    if options.only in "ranges":
+        other_ranges(seeds)
     if options.only in "money":
         print(f"median error of linear costs, 500 periods: {median(map(cost_error, seeds)):.2%} of the mean price")
 

@@ -57,3 +57,19 @@ def test_no_cost_is_identified_without_a_unit_of_money(method):
     fit = tg.fit(table, method=method)
     costs = fit.parameters().query("parameter.str.contains('cost')")
     assert not fit.in_money and not costs["identified"].any() and costs["note"].str.contains("unit of money").any()
+
+
+def test_a_merger_from_quantities_alone_gets_no_interval_and_an_exit_does():
+    table = tg.Simulator(0, LINKS).table(60, 0.1)
+    fit, rows = tg.fit(table), table.head(8)
+    merger = fit.counterfactual(rows, merge=["A", "Société B"], interval=0.9)
+    assert says(merger, "withheld") and merger.by_row["change"].any()
+    assert merger.by_row[["low", "change_high"]].isna().all(axis=None) and merger.by_market["change_low"].isna().all()
+    assert fit.counterfactual(rows, exit="A", interval=0.9).by_row["change_low"].notna().all()
+
+
+def test_intervals_of_the_slope_hold_where_the_prior_is_tenfold_off():
+    simulator = tg.Simulator(0, ranges={"quadratic_cost": (5, 10)})
+    slopes = tg.fit(simulator.table(200, 0.1, prices=True)).parameters().query("parameter == 'slope'")
+    errors = slopes["estimate"] - simulator.game.split(simulator.coefficients)["slope"].numpy()
+    assert (errors.abs() < 1.645 * slopes["std_error"]).mean() > 0.8

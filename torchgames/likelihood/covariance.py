@@ -28,6 +28,7 @@ PRIOR_LED = 1.5  # a coefficient is not identified if the prior moves it this ma
 MOST_LOST = 0.5
 MORE_DATA = 1e4
 MATERIAL = 0.02  # the share of its spread by which the prior must move a coefficient to matter
+LEVEL_DOUBT = 4.0  # times the prior's own deviation of a block's level, which puts a tenfold error inside 90%
 TRIMMED = 0.05
 KNOWN_SCALE = 0.25  # the largest standard error of the log scale at which coefficients count as in the user's units
 
@@ -89,6 +90,9 @@ def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Te
     trimmed = curvature * (stiffness <= stiffness[prior.positive].quantile(1 - TRIMMED, interpolation="higher"))
     doubts = (float((doubt @ x / (x @ coefficients)).square().mean().sqrt()) for x in (curvature, trimmed))
     scale_known = prior.scale_source != "none" and any(error < KNOWN_SCALE for error in doubts)
+    # How the prior divides the curvature among blocks steadies the estimate, but no interval should rest on it.
+    levels = torch.cat([prior.positive_block, prior.positive_block.new_zeros(1)]) * prior.shared_precision.sqrt()
+    doubt = doubt + (LEVEL_DOUBT - 1) * system.solve(Point(torch.zeros_like(doubt), by_shared * levels)).coefficients
     if prior.scale_source == "none":
         rescaling = coefficients * prior.free
         data, doubt, lasting = (errors - (errors @ gauge)[:, None] * rescaling for errors in (data, doubt, lasting))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,8 @@ PAPER_LINKS: list[Link] = [(str(firm), market) for firm, own in enumerate(_MARKE
 
 REPAIR = 0.2  # the chance that an outage ends in a period
 
-_RANGES = {
+RANGES = {
+    "capacity": (0.3, 1.0),
     "intercept": (0.8, 1.2),
     "signal": (0.1, 0.3),
     "slope": (0.2, 0.4),
@@ -40,6 +41,7 @@ class Simulator:
         persistence: their autocorrelation. They go on from one call to the next.
         outages: the share of periods in which a link has no capacity. Each outage lasts five periods on average.
         cost_shifter: whether costs move with an observed `cost_fuel`.
+        ranges: the (low, high) to draw `capacity` or a block of coefficients from, in place of the paper's.
 
     Attributes:
         game, coefficients, capacity: the truth. Replace the last two to simulate a market of your own choosing.
@@ -55,13 +57,16 @@ class Simulator:
         persistence: float = 0.9,
         outages: float = 0.0,
         cost_shifter: bool = False,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         if not (0 <= shocks < np.inf and 0 <= persistence < 1 and 0 <= outages < 0.8):
             raise InputError("shocks must be at least 0, persistence from 0 to below 1, and outages below 0.8")
+        if (ranges := RANGES | dict(ranges or {})).keys() - RANGES.keys():
+            raise InputError(f"ranges are for {', '.join(RANGES)}, not {', '.join(ranges.keys() - RANGES.keys())}")
         self.game = Cournot(links, cost_shifters=["cost_fuel"] * cost_shifter)
         self.random = np.random.default_rng(seed)
-        self.capacity = self._uniform(0.3, 1.0, len(links))
-        blocks = {block.name: self._uniform(*_RANGES[block.name], block.size) for block in self.game.blocks}
+        self.capacity = self._uniform(*ranges["capacity"], len(links))
+        blocks = {block.name: self._uniform(*ranges[block.name], block.size) for block in self.game.blocks}
         self.coefficients = self.game.join(blocks)
         self.shocks, self.persistence, self.outages = shocks, persistence, outages
         self.hidden: dict[str, Tensor] = {}

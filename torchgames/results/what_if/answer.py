@@ -14,7 +14,7 @@ from torchgames.likelihood.uncertainty import check_level, ends
 from torchgames.results.prediction import CELLS_PER_INTERVAL, doubts, required_uncertainty
 from torchgames.results.record import FitRecord
 from torchgames.results.what_if import compensation
-from torchgames.results.what_if.caveats import caveats
+from torchgames.results.what_if.caveats import WITHHELD, caveats, merges_on_assumed_slopes
 from torchgames.results.what_if.counterfactual import Counterfactual
 from torchgames.results.what_if.ledger import Entries, Ledger
 from torchgames.results.what_if.scenario import Scenario, World
@@ -36,7 +36,13 @@ def answer(fit: FitRecord, scenario: Scenario, level: float | None) -> Counterfa
     messages += caveats(
         fit, scenario, ledger, [(before, old.action), (after, new.action)], (by_row["change"] != 0).any(0)
     )
-    if level is not None:
+    if level is not None and merges_on_assumed_slopes(fit, before, after):
+        check_level(level)
+        required_uncertainty(fit)
+        messages.append(WITHHELD)
+        for end in ("low", "high", "change_low", "change_high"):
+            by_row[end], summed[end] = torch.nan * new.action, {key: torch.nan * values for key, values in now.items()}
+    elif level is not None:
         row_ends, summed_ends, saving_draws = _intervals(fit, scenario, ledger, sums[0], level, compensated)
         for column, low, high in (("predicted", "low", "high"), ("change", "change_low", "change_high")):
             by_row[low], by_row[high] = _around(by_row[column], row_ends[column])

@@ -13,6 +13,10 @@ from torchgames.results.tables import NO_MONEY, parameters
 from torchgames.results.what_if.ledger import Ledger
 from torchgames.results.what_if.scenario import Scenario, World, named
 
+WITHHELD = (
+    "The intervals are withheld: a merger's effect depends on the slope of demand, which this play alone does not "
+    "identify, so the size shown is only an illustration. Fit a table with both prices and quantities."
+)
 WRONG_ECONOMICS = ("marginal costs are negative", "fitted as complements")  # warnings of a fit that answers repeat
 Play = Sequence[tuple[World, Tensor]]  # the worlds before and after, each with its equilibrium [periods, actions]
 
@@ -23,7 +27,7 @@ def caveats(fit: FitRecord, scenario: Scenario, ledger: Ledger, play: Play, move
     industry = world.industry
     if industry is None:
         return _assumed(fit, play, moved, moved, ())
-    joint = world.seller.bincount()[world.seller] > before.seller.bincount()[before.seller]
+    joint = _joint(before, world)
     touched = torch.isin(industry.market, industry.market[moved | joint])
     harmless = [] if fit.in_money else list(industry.gauges)
     if scenario.observed and all(before.context.get(name) is world.context.get(name) for name in ("signal", "cost")):
@@ -53,8 +57,20 @@ def caveats(fit: FitRecord, scenario: Scenario, ledger: Ledger, play: Play, move
     return messages
 
 
+def merges_on_assumed_slopes(fit: FitRecord, before: World, after: World) -> bool:
+    """A merger acts through the slopes of demand. If play alone leaves those open, the prior would set its size."""
+    if fit.in_money or fit.unidentified is None or after.industry is None:
+        return False
+    assumed = torch.tensor([bool(reason) for reason in fit.unidentified]).to(after.seller.device)
+    return bool((assumed[after.industry.slot("slope")] & _joint(before, after)).any())
+
+
+def _joint(before: World, after: World) -> Tensor:
+    """The actions that a merger puts under one owner in one market."""
+    return after.seller.bincount()[after.seller] > before.seller.bincount()[before.seller]
+
+
 def _mergers(world: World, joint: Tensor) -> list[str]:
-    """`joint` marks the actions that a merger puts under one owner in one market."""
     assert world.industry is not None
     messages, game = [], world.game
     for owner in (world.owner.bincount() > 1).nonzero()[:, 0]:

@@ -97,9 +97,8 @@ def _cells(row: pd.Series) -> list[str]:
     share = f"{change / baseline:+.1%}" if baseline > 0 and math.isfinite(change) else ""
     cells = [row["measure"], number(baseline), number(row["predicted"]), number(change, "+"), share]
     if "change_low" in row:
-        cells.append(
-            f"{number(row['change_low'], '+')} to {number(row['change_high'], '+')}" if change == change else ""
-        )
+        low, high = row["change_low"], row["change_high"]
+        cells.append("" if math.isnan(change + low) else f"{number(low, '+')} to {number(high, '+')}")
     return cells
 
 
