@@ -66,12 +66,14 @@ class Coupling(NamedTuple):
     Attributes:
         previous: the period before each, with any unobserved action filled in.
         carry: the share of its shocks that lasts. Zero where they are unknown.
+        free: whether its play was off the bounds, and so told its cost shock.
         played: the period's own action, filled in likewise.
     """
 
     dependence: Dependence
     previous: Batch
     carry: Tensor
+    free: Tensor
     played: Tensor
 
     @classmethod
@@ -81,25 +83,35 @@ class Coupling(NamedTuple):
         known = (feasible.lower < feasible.upper) & ~batch.action.isnan()
         carry = torch.zeros_like(played)
         carry[1:] = known[:-1] * dependence.persistence ** gaps.to(played)[:, None]
-        return cls(dependence, batch._replace(action=played).map(lambda values: values.roll(1, 0)), carry, played)
+        previous = batch._replace(action=played).map(lambda values: values.roll(1, 0))
+        return cls(dependence, previous, carry, _free(game, coefficients, batch).roll(1, 0), played)
 
     @property
     def reliability(self) -> float:
         return self.dependence.reliability
 
     def take(self, periods: slice) -> Coupling:
-        return Coupling(self.dependence, self.previous.take(periods), self.carry[periods], self.played[periods])
+        tensors = (values[periods] for values in (self.carry, self.free, self.played))
+        return Coupling(self.dependence, self.previous.take(periods), *tensors)
 
     def context(self, game: Game, coefficients: Tensor, context: Context) -> Context:
         """With what is left of the previous period's shocks."""
         if not self.dependence.persistence:
             return context
         shocks = game.implied_shocks(coefficients, self.previous)
+        shocks["cost_shock"] = shocks["cost_shock"] * self.free
         return {**context, **{name: self.carry * shock + context.get(name, 0) for name, shock in shocks.items()}}
 
-    def inflation(self) -> Tensor:
-        """The deviation of what cannot be foreseen, over that of one innovation."""
-        return ((1 - self.carry.square()) / (1 - self.dependence.persistence**2)).sqrt()
+    def inflation(self, outcomes: int) -> Tensor:
+        """The deviation of what cannot be foreseen, over that of one innovation, [periods, responses]."""
+        carry = torch.cat([self.carry * self.free, *[self.carry] * outcomes], -1)
+        return ((1 - carry.square()) / (1 - self.dependence.persistence**2)).sqrt()
+
+
+def _free(game: Game, coefficients: Tensor, batch: Batch) -> Tensor:
+    """Where play is off its bounds. So must the equilibrium be, as noise alone may have moved the play off them."""
+    feasible, predicted = game.feasible_set(batch.context), game.equilibrium(coefficients, batch.context).action
+    return (batch.action.minimum(predicted) > feasible.lower) & (batch.action.maximum(predicted) < feasible.upper)
 
 
 def _persistence(game: Game, coefficients: Tensor, batch: Batch, residuals: Tensor) -> float:
@@ -109,8 +121,7 @@ def _persistence(game: Game, coefficients: Tensor, batch: Batch, residuals: Tens
     """
     tests = [autocorrelation(residuals)]
     if tests[0].significant and game.carries_shocks(batch.context):
-        feasible, shocks = game.feasible_set(batch.context), game.implied_shocks(coefficients, batch)
-        free = (batch.action > feasible.lower) & (batch.action < feasible.upper)
+        free, shocks = _free(game, coefficients, batch), game.implied_shocks(coefficients, batch)
         tests += [autocorrelation(shock.where(free & (shock != 0), torch.nan)) for shock in shocks.values()]
     return round(min(max(test.value for test in tests), MOST_PERSISTENT), 2) * tests[0].significant
 

@@ -77,7 +77,7 @@ class Likelihood:
         self.dependence = coupling.dependence if coupling else Dependence()
         coupled = coupling is not None and any(self.dependence) and game.carries_shocks(context)
         self.coupling = coupling.take(self.shard.periods) if coupling and coupled else None
-        self.inflation = self.coupling.inflation().repeat(1, 1 + len(outcomes)) if self.coupling else None
+        self.inflation = self.coupling.inflation(len(outcomes)) if self.coupling else None
         feasible, unbounded = game.feasible_set(context), [torch.full_like(x, torch.inf) for x in outcomes.values()]
         self.responses = Responses(
             torch.cat([action, *outcomes.values()], -1),

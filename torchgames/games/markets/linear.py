@@ -195,12 +195,9 @@ class LinearMarket(Market):
         if outcomes:
             seen = ~observed[self.outcome_name].isnan()
             demand = self._outcome_rows(coefficients, before, earlier, demand, nothing)[0] * seen.unsqueeze(1)
-        held = (before == 0) | (before == earlier[self.bound_name])
-        idle = held & (self.implied_shocks(coefficients, carried.previous)["cost_shock"] == 0)
         response = torch.as_tensor(plain.counted).lerp(nothing + 1, leak) / self.conditions(coefficients, context)[1]
-        direct = plain.direct[:, 0] - (carried.carry * response).unsqueeze(1) * demand.where(
-            idle.unsqueeze(1), marginal
-        )
+        lasting = marginal.where(carried.free.unsqueeze(1), demand)
+        direct = plain.direct[:, 0] - (carried.carry * response).unsqueeze(1) * lasting
         rows = [(direct, pull)]
         if outcomes:
             outcome, through_market = self._outcome_rows(coefficients, action, context, direct, pull)
