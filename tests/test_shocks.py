@@ -9,8 +9,10 @@ import torch
 
 import torchgames as tg
 from tests.bertrand_cases import price_table
+from torchgames.forecasting import combination
 from torchgames.forecasting.clock import Clock
-from torchgames.forecasting.filters import Filters
+from torchgames.forecasting.filters import Filters, censored
+from torchgames.kernels.compiling import use_kernels
 from torchgames.likelihood.coupling import Coupling, Dependence
 from torchgames.likelihood.noise import Noise
 from torchgames.likelihood.objective import Likelihood
@@ -81,10 +83,10 @@ def test_rivals_respond_to_an_announced_outage_as_the_true_game_does(market):
     shocks = {name: 0.9 * shock[299] for name, shock in simulator.hidden.items()}
     before, after = (truth(simulator, simulator.game.read(each).batch.context, shocks)[0] for each in (rows, shut))
     change = fit.predict(shut)["predicted"] - fit.predict(rows)["predicted"]
-    np.testing.assert_allclose(change[2:], (after - before)[2:], rtol=0.3)
+    np.testing.assert_allclose(change[2:], (after - before)[2:], rtol=0.3, atol=1e-9)
     answer = fit.counterfactual(rows, exit="A").by_row
     np.testing.assert_allclose(answer["baseline"], fit.predict(rows)["predicted"])
-    np.testing.assert_allclose(answer["change"][2:], (after - before)[2:], rtol=0.3)
+    np.testing.assert_allclose(answer["change"][2:], (after - before)[2:], rtol=0.3, atol=1e-9)
 
 
 def test_the_table_of_shocks_follows_the_true_ones(market):
@@ -144,6 +146,35 @@ def test_a_weekly_cycle_is_found_in_dates():
         rmse(tg.fit(t[day <= 140]).predict(t[day > 140])["predicted"], t["quantity"][day > 140]) for t in (dated, table)
     ]
     assert errors[0] < 0.4 * errors[1]
+
+
+@pytest.mark.parametrize("months", [6, 30])
+def test_growing_seats_are_forecast_no_worse_than_by_their_last_share(months):
+    random = np.random.default_rng(months)
+    seats = np.exp(0.1 * random.normal(1, 1, (months + 6, 5)).cumsum(0)) * [900, 400, 300, 200, 50]
+    load = 0.7 + 0.01 * random.normal(size=seats.shape).cumsum(0)
+    table = pd.DataFrame({"period": np.arange(seats.size) // 5, "firm": list("ABCDE") * len(seats)})
+    table, learner, found = (
+        table.assign(capacity=seats.ravel(), quantity=(seats * load).ravel()),
+        tg.OnlineLearner(),
+        [],
+    )
+    for period, rows in table.groupby("period"):
+        found += [learner.predict_one(rows)["predicted"]] if period >= months else []
+        learner.learn_one(rows)
+    observed = (seats * load)[months:]
+    assert rmse(found, observed) < 1.1 * rmse(load[months - 1 : -1] * seats[months:], observed)
+
+
+def test_forecasts_are_combined_as_a_constrained_least_squares_solver_would(monkeypatch):
+    from scipy.optimize import nnls
+
+    monkeypatch.setattr(combination, "POOLING", 0.0)
+    random = np.random.default_rng(0)
+    errors = random.normal(size=(200, 3, 4)) * [0.3, 0.5, 1, 1] + random.normal(size=(200, 3, 1)) * [1, 1, 1, 3]
+    for series, weights in enumerate(combination.combination(errors)):
+        expected = nnls(np.vstack([errors[:, series], np.full(4, 1e5)]), np.append(np.zeros(200), 1e5))[0]
+        np.testing.assert_allclose(weights, expected, atol=1e-4)
 
 
 def test_a_mistyped_cell_does_not_become_a_shock(market):
@@ -242,7 +273,18 @@ def test_many_newcomers_share_their_refits(monkeypatch):
     assert len(refits) < 8 and rmse(learner.to_fit().predict(fresh)["predicted"], fresh["quantity"]) < 0.03
 
 
-def test_smoothing_matches_pandas_however_it_is_split():
+@pytest.fixture(params=[True, False], ids=["kernel", "reference"])
+def either_code(request):
+    with use_kernels(request.param):
+        yield
+
+
+def test_a_censored_shock_decays_as_far_as_its_bounds_allow(either_code):
+    lower, upper = np.array([[8, np.nan, 3, -np.inf, -np.inf], [8, np.nan, np.inf, 2, -1]])[..., None]
+    assert censored(lower, upper, 0.5, np.zeros(1)).ravel().tolist() == [8, 4, 3, 1.5, -1]
+
+
+def test_smoothing_matches_pandas_however_it_is_split(either_code):
     values = np.random.default_rng(0).normal(size=(40, 2))
     values[[0, 7, 8, 30], 0] = np.nan
     filters, ticks = Filters({"x": values[:25]}), np.arange(25, 40)

@@ -118,15 +118,15 @@ class Sensitivities(Core):
 
 class Carried(Protocol):
     """The context holds `carry` times the shocks that the `previous` periods imply, and cost shocks only where play was
-    then `free` of its bounds. Outcomes are those of the play a share `reliability` of the way from the equilibrium to
-    `played`. Tensors are [periods, actions]."""
+    `telling`. Outcomes are those of the play a share `reliability` of the way from the equilibrium to `played`.
+    Tensors are [periods, actions]."""
 
     @property
     def previous(self) -> Batch: ...
     @property
     def carry(self) -> Tensor: ...
     @property
-    def free(self) -> Tensor: ...
+    def telling(self) -> Tensor: ...
     @property
     def played(self) -> Tensor: ...
     @property

@@ -25,6 +25,7 @@ from torchgames.likelihood.persistence import autocorrelation
 MOST_PERSISTENT = 0.98
 TELLING, TIGHT = 0.5, 0.9  # the R² at which Leamer's bounds say something, and more than shifters could
 FEWEST_PERIODS = 8
+NOISE_TO_SHOCK = 0.3  # the ratio of sizes at which the two explain a step off a bound equally well
 
 
 class Dependence(NamedTuple):
@@ -66,14 +67,14 @@ class Coupling(NamedTuple):
     Attributes:
         previous: the period before each, with any unobserved action filled in.
         carry: the share of its shocks that lasts. Zero where they are unknown.
-        free: whether its play was off the bounds, and so told its cost shock.
+        telling: whether its play told anything of its cost shock.
         played: the period's own action, filled in likewise.
     """
 
     dependence: Dependence
     previous: Batch
     carry: Tensor
-    free: Tensor
+    telling: Tensor
     played: Tensor
 
     @classmethod
@@ -84,14 +85,14 @@ class Coupling(NamedTuple):
         carry = torch.zeros_like(played)
         carry[1:] = known[:-1] * dependence.persistence ** gaps.to(played)[:, None]
         previous = batch._replace(action=played).map(lambda values: values.roll(1, 0))
-        return cls(dependence, previous, carry, _free(game, coefficients, batch).roll(1, 0), played)
+        return cls(dependence, previous, carry, telling(game, coefficients, batch).roll(1, 0), played)
 
     @property
     def reliability(self) -> float:
         return self.dependence.reliability
 
     def take(self, periods: slice) -> Coupling:
-        tensors = (values[periods] for values in (self.carry, self.free, self.played))
+        tensors = (values[periods] for values in (self.carry, self.telling, self.played))
         return Coupling(self.dependence, self.previous.take(periods), *tensors)
 
     def context(self, game: Game, coefficients: Tensor, context: Context) -> Context:
@@ -99,19 +100,21 @@ class Coupling(NamedTuple):
         if not self.dependence.persistence:
             return context
         shocks = game.implied_shocks(coefficients, self.previous)
-        shocks["cost_shock"] = shocks["cost_shock"] * self.free
+        shocks["cost_shock"] = shocks["cost_shock"] * self.telling
         return {**context, **{name: self.carry * shock + context.get(name, 0) for name, shock in shocks.items()}}
 
     def inflation(self, outcomes: int) -> Tensor:
         """The deviation of what cannot be foreseen, over that of one innovation, [periods, responses]."""
-        carry = torch.cat([self.carry * self.free, *[self.carry] * outcomes], -1)
+        carry = torch.cat([self.carry * self.telling, *[self.carry] * outcomes], -1)
         return ((1 - carry.square()) / (1 - self.dependence.persistence**2)).sqrt()
 
 
-def _free(game: Game, coefficients: Tensor, batch: Batch) -> Tensor:
-    """Where play is off its bounds. So must the equilibrium be, as noise alone may have moved the play off them."""
-    feasible, predicted = game.feasible_set(batch.context), game.equilibrium(coefficients, batch.context).action
-    return (batch.action.minimum(predicted) > feasible.lower) & (batch.action.maximum(predicted) < feasible.upper)
+def telling(game: Game, coefficients: Tensor, batch: Batch) -> Tensor:
+    """Play at or just off a bound that the equilibrium presses on tells no shock: noise alone may have moved it."""
+    predicted = game.equilibrium(coefficients, batch.context).action
+    return (batch.action - predicted).abs() >= NOISE_TO_SHOCK * game.overshoot(
+        coefficients, predicted, batch.context
+    ).abs()
 
 
 def _persistence(game: Game, coefficients: Tensor, batch: Batch, residuals: Tensor) -> float:
@@ -121,7 +124,8 @@ def _persistence(game: Game, coefficients: Tensor, batch: Batch, residuals: Tens
     """
     tests = [autocorrelation(residuals)]
     if tests[0].significant and game.carries_shocks(batch.context):
-        free, shocks = _free(game, coefficients, batch), game.implied_shocks(coefficients, batch)
+        feasible, shocks = game.feasible_set(batch.context), game.implied_shocks(coefficients, batch)
+        free = telling(game, coefficients, batch) & (batch.action > feasible.lower) & (batch.action < feasible.upper)
         tests += [autocorrelation(shock.where(free & (shock != 0), torch.nan)) for shock in shocks.values()]
     return round(min(max(test.value for test in tests), MOST_PERSISTENT), 2) * tests[0].significant
 

@@ -196,7 +196,9 @@ class LinearMarket(Market):
             seen = ~observed[self.outcome_name].isnan()
             demand = self._outcome_rows(coefficients, before, earlier, demand, nothing)[0] * seen.unsqueeze(1)
         response = torch.as_tensor(plain.counted).lerp(nothing + 1, leak) / self.conditions(coefficients, context)[1]
-        lasting = marginal.where(carried.free.unsqueeze(1), demand)
+        held = (before == 0) | (before == earlier[self.bound_name])
+        idle = held & (self.implied_shocks(coefficients, carried.previous)["cost_shock"] == 0)
+        lasting = marginal.where((carried.telling & ~idle).unsqueeze(1), demand)
         direct = plain.direct[:, 0] - (carried.carry * response).unsqueeze(1) * lasting
         rows = [(direct, pull)]
         if outcomes:
