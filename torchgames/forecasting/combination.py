@@ -10,7 +10,7 @@ import numpy as np
 from torchgames.forecasting.features import FAST, LAST
 from torchgames.forecasting.filters import Filters
 
-POOLING = 30.0  # the periods' worth that a series takes from the errors of all series
+POOLING = 100.0  # the periods' worth that a series takes from the errors of all series
 
 
 def plain_forecasts(past: Filters, origin: np.ndarray, capacity: np.ndarray) -> np.ndarray:

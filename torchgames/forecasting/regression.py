@@ -13,6 +13,7 @@ import numpy as np
 ROUNDS = 4
 DIFFERENCE, WORTH = 0.1, 2.0  # the prior deviation of a series' weight from the shared one, and its worth in series
 HUBER = 2.0
+OPTIMISM = 1.5  # periods' worth that each series spends on what was fitted before, and on the shared weights
 QUIETEST = 0.01  # of the median variance
 
 
@@ -52,4 +53,5 @@ def pooled_regression(
         variance = ((weight * errors**2).sum(1) + variance) / (count + 1 - freedom.sum(1)).clip(min=1)
         weight = np.minimum(1, HUBER * np.sqrt(variance)[:, None] / np.abs(errors).clip(min=1e-100))
     leverage = overlap * ((weighted @ covariance) * design).sum(-1)
-    return Regression(shared + apart, np.where(seen, errors / (1 - leverage).clip(min=0.5), np.nan).T)
+    inflation = (1 + OPTIMISM / max(count.sum() / max((count > 0).sum(), 1), 1)) / (1 - leverage).clip(min=0.5)
+    return Regression(shared + apart, np.where(seen, errors * inflation, np.nan).T)

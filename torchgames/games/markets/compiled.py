@@ -103,6 +103,7 @@ class CompiledMarket:
         if carried and carried.carry.any():
             earlier, before, observed = carried.previous
             self.earlier, self.carry, self.before = periods(earlier), as_array(carried.carry), as_array(before)
+            self.telling = as_array(carried.telling)
             self.supplied = kernels.supply(self.before, self.market)
             if with_outcome:
                 self.seen = ~np.isnan(measured := as_array(observed[game.outcome_name]))
@@ -147,7 +148,7 @@ class CompiledMarket:
         )
         if earlier:  # a shock makes up for what the coefficients leave unexplained, so it moves against them
             held = (self.before == 0) | (self.before == earlier.upper)
-            idle, against = held & (self._shocks(earlier, by_slot)[1] == 0), -self.carry * response
+            idle, against = ~self.telling | held & (self._shocks(earlier, by_slot)[1] == 0), -self.carry * response
             kernels.add_derivatives(*earlier.marginal, self.before, self.supplied, against * ~idle, direct, 0)
             if earlier.outcome:
                 for kind, weight in enumerate((against * idle, -self.carry)):
@@ -174,7 +175,7 @@ class CompiledMarket:
         if earlier.outcome:
             demand = (self.measured - _value(earlier.outcome, by_slot, before, self.supplied)) * self.seen
         cost = -_value(earlier.marginal, by_slot, before, self.supplied) - demand
-        return demand, cost * np.where(cost > 0, before > 0, before < earlier.upper)
+        return demand, cost * self.telling * np.where(cost > 0, before > 0, before < earlier.upper)
 
 
 def _value(form: Form, by_slot: np.ndarray, action: np.ndarray, supplied: np.ndarray) -> np.ndarray:
