@@ -9,6 +9,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import torchgames as tg
+from torchgames.estimators.descent import compiled_descent, descend
 from torchgames.kernels.compiling import use_kernels
 from torchgames.likelihood.continuation import stuck, with_variance_floor, wrongly_stuck
 from torchgames.likelihood.coupling import Coupling, Dependence
@@ -170,3 +171,22 @@ def test_a_subclass_does_not_inherit_the_kernels(method):
     own = type("Own", (tg.Cournot,), {method: lambda self, *arguments: getattr(tg.Cournot, method)(self, *arguments)})
     assert game.compiled(batch.context, [], None)
     assert own(**game.arguments()).compiled(batch.context, [], None) is None
+
+
+@given(kinds, seeds, st.sampled_from(["entropic", "euclidean"]), st.sampled_from([None, 0.003, 1e6]), flags, flags)
+@examples(30)
+def test_mirror_descent_is_alike(kind, seed, mirror, lr, average, plain):
+    game, coefficients, (context, action, _) = random_market(kind, seed)
+    getattr(game, "usual_capacity", torch.zeros(1)).zero_()
+    getattr(game, "typical_action", torch.zeros(1)).fill_(0.3)
+    batch, settings = tg.Batch(context, action.nan_to_num()), tg.Descent(1 if lr == 1e6 else 8, mirror, lr, average)
+
+    def model():
+        return tg.InverseGame(game, "simplex", total=50.0) if plain else tg.InverseGame(game, start=coefficients)
+
+    def descended():
+        descend(moved := model(), batch, settings)
+        return moved.theta
+
+    assert compiled_descent(model(), batch, settings)
+    agree(descended, 1e-7)

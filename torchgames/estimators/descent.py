@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
-from torchgames.errors import InputError
+from torchgames.errors import InputError, SolverError
+from torchgames.kernels import descent as kernels
+from torchgames.kernels.compiling import as_array, kernels_suit
 from torchgames.likelihood.shards import Shard
 from torchgames.model import InverseGame
-from torchgames.solvers.mirror import Entropic, Euclidean, require_finite
+from torchgames.solvers.jacobian import DENSE_COEFFICIENTS
+from torchgames.solvers.mirror import FIRST_STEP, NOT_FINITE, Entropic, Euclidean, require_finite
 
 MIRRORS = {"entropic": Entropic(), "euclidean": Euclidean()}
 STEPS = 500
+_IDENTITY = kernels.AffineMap.of(*np.zeros((4, 0)))
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,9 @@ def descend(
 ) -> None:
     """Minimise the mean suboptimality loss in place. A model with copies takes a batch [copies, periods, ...]."""
     batch = batch.like(model.gain)
+    if on_step is None and shard.world == 1 and (run := compiled_descent(model, batch, settings)):
+        run()
+        return
     mirror, parameters = MIRRORS[settings.mirror], [part for part in (model.curvature, model.signed) if part.numel()]
     moving = [(part.detach(), mirror.start(part.detach())) for part in parameters]
     periods = min(batch.action.shape[-2], settings.batch_size or batch.action.shape[-2])
@@ -89,6 +98,47 @@ def descend(
     if settings.average:
         for weights, state in moving:
             weights.copy_(state["average"])
+
+
+def compiled_descent(model: InverseGame, batch: Batch, settings: Descent) -> Callable[[], None] | None:
+    """`descend` by a kernel, ready to run on any thread; or None if the model, the batch or the settings rule it out."""
+    action, plain = batch.action, model.normalisation == "simplex"
+    simple = type(model) is InverseGame and model.base.ndim == 1 and (plain or len(model.base) <= DENSE_COEFFICIENTS)
+    if not simple or action.ndim != model.curvature.ndim + 1 or (settings.batch_size or math.inf) < action.shape[-2]:
+        return None
+    if not kernels_suit(action, model.gain) or not len(action) or math.isnan(action.sum()):
+        return None
+    curvature, signed = as_array(model.curvature), as_array(model.signed)
+    weights = np.concatenate([curvature, signed.reshape(*curvature.shape[:-1], 2 * signed.shape[-2])], -1)
+    copies = [batch] if action.ndim == 2 else [batch.take(copy) for copy in range(len(action))]
+    games = [model.game.compiled_deviations(copy.action, copy.context) for copy in copies]
+    rows, curved = weights.reshape(-1, weights.shape[-1]), curvature.shape[-1]
+    if not all(games) or len(rows) != len(games) or not (weights.min() >= 0 and curvature.sum(-1).min() > 0):
+        return None
+    to_coefficients = _IDENTITY if plain else _coefficient_map(model)
+    lr, distance = (1.0, FIRST_STEP) if settings.lr is None else (float(settings.lr), 0.0)
+    options = (settings.steps or STEPS, lr, distance, settings.mirror == "entropic", bool(settings.average))
+
+    def run() -> None:
+        for game, row in zip(games, rows, strict=True):
+            if game and not kernels.descend(game, to_coefficients, row, curved, *options):
+                raise SolverError(NOT_FINITE)
+        model.curvature.detach().copy_(torch.from_numpy(weights[..., :curved]))
+        model.signed.detach().copy_(torch.from_numpy(weights[..., curved:].reshape(signed.shape)))
+
+    return run
+
+
+def _coefficient_map(model: InverseGame) -> kernels.AffineMap:
+    """`model.coefficients` as a map from the weights: `curvature`, and then `signed` row by row."""
+    moves = model.gain.new_zeros(len(model.learned), len(model.base)).scatter_(
+        1, model.learned[:, None], model.gain[:, None]
+    )
+    moves, curved = as_array(model.game.compensated(moves)), model.curvature.shape[-1]
+    move, coefficient = np.divmod(np.flatnonzero(moves != 0), moves.shape[1])
+    gains, paired, weight = moves[move, coefficient], move >= curved, move + (move - curved).clip(min=0)
+    parts = ((coefficient, coefficient[paired]), (weight, weight[paired] + 1), (gains, -gains[paired]))
+    return kernels.AffineMap.of(as_array(model.base) - as_array(model.origin) @ moves, *map(np.concatenate, parts))
 
 
 def refill_interval(batch: Batch) -> int | None:

@@ -98,7 +98,7 @@ def fit(
             train_for_epochs(model, batch, descent, lambda: hook(method, model))
         elif method == "sub" or ("sub" in game.methods and not game.sparse):
             calm = batch if method == "sub" else winsorised_batch(game, batch)
-            descend(model, calm, descent, shard=shard, on_step=lambda step: hook("sub", model))
+            descend(model, calm, descent, shard=shard, on_step=(lambda step: hook("sub", model)) if on_step else None)
 
     def stepped(coefficients: Tensor) -> None:
         if on_step:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+import operator
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import compress
 from typing import Any, NamedTuple
@@ -17,7 +19,7 @@ from torch import Tensor, nn
 from torchgames.data.batch import Batch, Observations
 from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError, SolverError
-from torchgames.estimators.descent import Descent, descend, refill_interval
+from torchgames.estimators.descent import Descent, compiled_descent, descend, refill_interval
 from torchgames.estimators.fitting import choose_method, fit, prepare
 from torchgames.estimators.verdicts import conclude
 from torchgames.games.base import Game
@@ -52,7 +54,7 @@ def fit_many(
         datasets: files, DataFrames or observations.
         game, method, descent, normalisation, ridge: as for `fit`.
         total: the sum of the coefficients under "simplex"; one for all datasets, or one each.
-        dtype: of the descent under "sub". float32 is faster, and good to about four digits.
+        dtype: of the descent under "sub". Where no kernel takes it, float32 is faster, and good to about four digits.
     """
     if isinstance(datasets, Observations | pd.DataFrame | str) or not isinstance(datasets, Iterable):
         raise InputError("fit_many takes a list of datasets; for one, use `fit`")
@@ -75,7 +77,7 @@ def fit_many(
                 own, seen = prepare(data, game, calibrate=normalisation != "simplex")
                 choose_method(own, method)
                 problems.append(_Problem(InverseGame(own, normalisation, total=mass), seen.batch))
-        for group in _groups(problems, dtype):
+        for group in _groups(_descend_by_kernels(problems, descent), dtype):
             _descend_together(group, descent, dtype)
         with torch.no_grad():
             concluded = [conclude(model, batch, "sub") for model, batch in problems]
@@ -111,6 +113,14 @@ def bootstrap(
     starts = torch.randint(periods, (draws, -(-periods // block), 1), generator=torch.Generator().manual_seed(seed))
     drawn = (starts + torch.arange(block)).flatten(1)[:, :periods] % periods
     return fit_many([Observations(*data.batch.take(index)) for index in drawn], game, **options)
+
+
+def _descend_by_kernels(problems: Sequence[_Problem], descent: Descent) -> list[_Problem]:
+    """On as many threads as torch has. Returns the problems that no kernel takes."""
+    runs = [compiled_descent(*problem, descent) for problem in problems]
+    with ThreadPoolExecutor(torch.get_num_threads()) as threads:
+        list(threads.map(operator.call, filter(None, runs)))
+    return [problem for problem, run in zip(problems, runs, strict=True) if run is None]
 
 
 def _groups(problems: Sequence[_Problem], dtype: torch.dtype) -> Iterator[list[_Problem]]:

@@ -17,6 +17,7 @@ from torchgames.games import concavity, reading, units
 from torchgames.games.core import Core
 from torchgames.games.layout import Block
 from torchgames.games.reading import Given, Per
+from torchgames.kernels import descent
 from torchgames.solvers.jacobian import DenseJacobian, Jacobian
 
 __all__ = ["Block", "Game"]
@@ -81,6 +82,10 @@ class Deviations(Core):
     def has_quick_subgradient(self, context: Context) -> bool:
         """Whether `subgradient` is a closed form, and so quicker than differentiating `gains`."""
         return False
+
+    def compiled_deviations(self, action: Tensor, context: Context) -> descent.Deviations | None:
+        """`subgradient` for play [periods, actions] as a kernel takes it, if the game has that form."""
+        return None
 
     def complete(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """`action` with what was not observed (NaN) filled in from the model."""

@@ -17,9 +17,10 @@ from numba.core.runtime import rtsys
 _log = logging.getLogger("torchgames.kernels")
 
 
-def compile_on_demand(function: Callable[..., Any], source_files: set[str]) -> Any:
+def compile_on_demand(function: Callable[..., Any], source_files: set[str], inner: bool) -> Any:
     """Numba's dispatcher for `function`, whose cached code is stale once any of `source_files` changes."""
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    options = {"fastmath": {"reassoc", "contract"} if inner else False, "_nrt": not inner}
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     try:
         dispatcher._cache = _DiskCache(function, source_files)
     except (RuntimeError, OSError):  # numba found no folder that it can write to

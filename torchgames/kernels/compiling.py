@@ -60,8 +60,8 @@ class Kernel(Generic[Arguments, Result]):
     checked. Each new combination of argument types is compiled anew, so pass contiguous arrays of fixed types.
     """
 
-    def __init__(self, function: Callable[Arguments, Result]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[Arguments, Result], inner: bool = False) -> None:
+        self.function, self.inner = function, inner
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
@@ -76,7 +76,7 @@ class Kernel(Generic[Arguments, Result]):
     def _compiled(self) -> Any:
         from torchgames.kernels.cache import compile_on_demand  # numba takes half a second to import
 
-        return compile_on_demand(self.function, self._source_files())
+        return compile_on_demand(self.function, self._source_files(), self.inner)
 
     @property
     def _numba_type_(self) -> Any:
@@ -94,6 +94,11 @@ class Kernel(Generic[Arguments, Result]):
 def kernel(function: Callable[Arguments, Result]) -> Kernel[Arguments, Result]:
     """Make `function` a `Kernel`."""
     return Kernel(function)
+
+
+def inner_loop(function: Callable[Arguments, Result]) -> Kernel[Arguments, Result]:
+    """A kernel that makes no arrays, and whose sums may be reordered into vector instructions, the same in each run."""
+    return Kernel(function, inner=True)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

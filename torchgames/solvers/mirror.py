@@ -15,6 +15,7 @@ from torchgames.errors import InputError, SolverError
 State = dict[str, Any]
 
 FIRST_STEP = 0.3
+NOT_FINITE = "the gradient is not finite; check the data, and that best responses are bounded"
 
 
 class Mirror(ABC):
@@ -101,4 +102,4 @@ class Euclidean(Mirror):
 def require_finite(gradients: Iterable[Tensor]) -> None:
     # A finite sum settles it in one pass; only one that overflows needs a closer look.
     if not all(math.isfinite(gradient.sum()) or gradient.isfinite().all() for gradient in gradients):
-        raise SolverError("the gradient is not finite; check the data, and that best responses are bounded")
+        raise SolverError(NOT_FINITE)

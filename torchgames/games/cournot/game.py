@@ -20,6 +20,7 @@ from torchgames.games.markets.compiled import Affine, known
 from torchgames.games.markets.linear import LinearMarket, shifted
 from torchgames.games.markets.links import Links
 from torchgames.games.markets.market import ALIKE, Conduct
+from torchgames.kernels.descent import Deviations
 from torchgames.solvers.aggregative import Conditions, divide
 from torchgames.solvers.feasible import Polyhedron
 from torchgames.solvers.jacobian import pick, sum_by
@@ -169,6 +170,9 @@ class Cournot(LinearMarket):
     def has_quick_subgradient(self, context: Context) -> bool:
         plain = context.keys().isdisjoint(CHANGES) and not self.is_joint(context) and not self.usual_capacity.any()
         return self._closed_form(context) and plain
+
+    def compiled_deviations(self, action: Tensor, context: Context) -> Deviations | None:
+        return super().compiled_deviations(action, context) if self._closed_form(context) else None
 
     def subgradient(self, action: Tensor, context: Context) -> Callable[[Tensor], Tensor]:
         if not Cournot.has_quick_subgradient(self, context):

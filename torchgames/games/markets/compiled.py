@@ -12,9 +12,16 @@ from torch import Tensor
 from torchgames.data.batch import Context
 from torchgames.games.base import Carried
 from torchgames.games.markets.market import Market
+from torchgames.kernels import descent
 from torchgames.kernels import markets as kernels
 from torchgames.kernels.compiling import as_array
 from torchgames.solvers.jacobian import AggregativeJacobian, Markets
+
+_PARAMETERS = {
+    kernels.LEVEL: [descent.LEVEL],
+    kernels.OWN: [descent.CURVATURE],
+    kernels.TOTAL: [descent.CURVATURE, descent.CROWDING],
+}
 
 Multipliers = Mapping[str, Tensor | float]
 
@@ -176,6 +183,27 @@ class CompiledMarket:
             demand = (self.measured - _value(earlier.outcome, by_slot, before, self.supplied)) * self.seen
         cost = -_value(earlier.marginal, by_slot, before, self.supplied) - demand
         return demand, cost * self.telling * np.where(cost > 0, before > 0, before < earlier.upper)
+
+
+def deviations(game: Market, marginal: Affine, action: Tensor, upper: Tensor) -> descent.Deviations | None:
+    """A link's curvature is own + total, and its crowding is total. None if either changes from period to period."""
+    observed, form, slots = as_array(action), Form.of(marginal, game, action.shape), as_array(game.slots)
+    links, rows = len(game.links), descent.SHIFTERS + max(len(form.regressors), 1)
+    data, offset, entries = np.zeros((links, rows, len(observed))), np.zeros((links, rows)), []
+    for (part, slot, column), factor in zip(form.terms.tolist(), form.factors.tolist(), strict=True):
+        if column != kernels.NONE and part != kernels.LEVEL:
+            return None
+        if slot == kernels.NONE:
+            offset[:, descent.EFFECTS + column] = factor
+        else:
+            moved = _PARAMETERS[part] if column == kernels.NONE else [descent.EFFECTS + column]
+            entries += [(parameter, slot, factor) for parameter in moved]
+    rivals = kernels.supply(observed, as_array(game.market)) - observed
+    for row, values in enumerate((observed, upper.detach().numpy(), rivals, *form.regressors)):
+        data.T[:, row] = values
+    parameter, slot, factor = map(np.array, zip(*entries, strict=True))
+    targets = parameter[:, None] + rows * np.arange(links)
+    return descent.Deviations(data, descent.AffineMap.of(offset, targets, slots[slot], factor.repeat(links)))
 
 
 def _value(form: Form, by_slot: np.ndarray, action: np.ndarray, supplied: np.ndarray) -> np.ndarray:

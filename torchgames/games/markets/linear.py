@@ -14,11 +14,12 @@ from torch import Tensor
 from torchgames.data.batch import Context
 from torchgames.errors import InputError
 from torchgames.games.base import Block, Carried, CompiledPlay
-from torchgames.games.markets.compiled import Affine, CompiledMarket
+from torchgames.games.markets.compiled import Affine, CompiledMarket, deviations
 from torchgames.games.markets.coupled import ByMarket, MarketJacobian, colours
 from torchgames.games.markets.links import Links
 from torchgames.games.markets.market import Conduct, Market
 from torchgames.kernels.compiling import kernels_suit
+from torchgames.kernels.descent import Deviations
 from torchgames.solvers.aggregative import Conditions, clear, divide, is_concave, pooled
 from torchgames.solvers.jacobian import AggregativeJacobian, Jacobian, Markets
 from torchgames.solvers.pivoting import held
@@ -88,6 +89,11 @@ class LinearMarket(Market):
         if not self.has_forms(context) or set(outcomes) - {self.outcome_name}:
             return None
         return CompiledMarket(self, self._sparsity, self.forms, context, bool(outcomes), carried)
+
+    def compiled_deviations(self, action: Tensor, context: Context) -> Deviations | None:
+        if not self.has_forms(context) or action.shape[-1] != len(self.links):
+            return None
+        return deviations(self, self.forms(context)[0], action, context[self.bound_name])
 
     def utilities(self, coefficients: Tensor, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
         margin, curvature = self._own_problem(coefficients, rivals, context)
