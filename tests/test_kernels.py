@@ -16,6 +16,7 @@ from torchgames.likelihood.coupling import Coupling, Dependence
 from torchgames.likelihood.covariance import score_rows
 from torchgames.likelihood.normal_equations import NormalEquations, descent_direction
 from torchgames.likelihood.objective import Likelihood
+from torchgames.likelihood.outliers import winsorised
 from torchgames.likelihood.posterior import Estimate
 from torchgames.likelihood.prior import Point, Prior, scale_source
 from torchgames.likelihood.restrictions import Constraints
@@ -178,6 +179,7 @@ def test_a_subclass_does_not_inherit_the_kernels(method):
 def test_mirror_descent_is_alike(kind, seed, mirror, lr, average, plain):
     game, coefficients, (context, action, _) = random_market(kind, seed)
     getattr(game, "usual_capacity", torch.zeros(1)).zero_()
+    context[game.bound_name].clamp_(max=40)
     getattr(game, "typical_action", torch.zeros(1)).fill_(0.3)
     batch, settings = tg.Batch(context, action.nan_to_num()), tg.Descent(1 if lr == 1e6 else 8, mirror, lr, average)
 
@@ -190,3 +192,12 @@ def test_mirror_descent_is_alike(kind, seed, mirror, lr, average, plain):
 
     assert compiled_descent(model(), batch, settings)
     agree(descended, 1e-7)
+
+
+@given(seeds, st.sampled_from([1, 2, 3, 10, 11, 12, 20, 257, 600]), st.sampled_from([0, 3.0]), flags)
+@examples(40)
+def test_columns_are_winsorised_alike(seed, periods, widths, any_origin):
+    random = np.random.default_rng(seed)
+    values = (random.standard_cauchy((periods, 8, 2)) * random.random((8, 2))).round() + 5 * (seed % 2)
+    values[random.random(values.shape) < np.array([0, 0, 0, 0.1, 0.5, 0.9, 1, 0])[:, None]] = np.nan
+    agree(lambda: winsorised(torch.from_numpy(values), widths, any_origin))

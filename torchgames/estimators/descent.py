@@ -101,7 +101,7 @@ def descend(
 
 
 def compiled_descent(model: InverseGame, batch: Batch, settings: Descent) -> Callable[[], None] | None:
-    """`descend` by a kernel, ready to run on any thread; or None if the model, the batch or the settings rule it out."""
+    """`descend` by a kernel, ready to run on any thread. None if the model, the batch or the settings rule it out."""
     action, plain = batch.action, model.normalisation == "simplex"
     simple = type(model) is InverseGame and model.base.ndim == 1 and (plain or len(model.base) <= DENSE_COEFFICIENTS)
     if not simple or action.ndim != model.curvature.ndim + 1 or (settings.batch_size or math.inf) < action.shape[-2]:

@@ -1,13 +1,12 @@
-"""Many datasets fitted at once, as one batch of tensors."""
+"""Many datasets fitted at once: by kernels on several threads, or else as one batch of tensors."""
 
 from __future__ import annotations
 
 import copy
-import operator
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import compress
 from typing import Any, NamedTuple
@@ -67,7 +66,8 @@ def fit_many(
         raise InputError("ridge is for the method 'vi', not 'sub'")
     fits, problems = [], []
     options: dict[str, Any] = {"method": method, "descent": descent, "normalisation": normalisation, "ridge": ridge}
-    with warnings.catch_warnings(record=True) as caught:
+    runs: list[Future[None] | None] = []
+    with warnings.catch_warnings(record=True) as caught, _workers() as workers:
         warnings.simplefilter("always", FitWarning)
         for number, (data, mass) in enumerate(zip(datasets, totals.expand(len(datasets)).tolist(), strict=True)):
             with _naming(number):
@@ -77,15 +77,20 @@ def fit_many(
                 own, seen = prepare(data, game, calibrate=normalisation != "simplex")
                 choose_method(own, method)
                 problems.append(_Problem(InverseGame(own, normalisation, total=mass), seen.batch))
-        for group in _groups(_descend_by_kernels(problems, descent), dtype):
+                run = compiled_descent(*problems[-1], descent)
+                runs.append(workers.submit(run) if run else None)
+        for group in _groups([problem for problem, run in zip(problems, runs, strict=True) if not run], dtype):
             _descend_together(group, descent, dtype)
-        with torch.no_grad():
-            concluded = [conclude(model, batch, "sub") for model, batch in problems]
+        for number, (problem, future) in enumerate(zip(problems, runs, strict=True)):
+            with _naming(number), torch.no_grad():
+                if future:
+                    future.result()
+                fits.append(conclude(*problem, "sub"))
     notices = [(str(warning.message), warning.category) for warning in caught]
-    notices += [(message, FitWarning) for result in concluded for message in result.warnings]
+    notices += [(message, FitWarning) for result in fits if method == "sub" for message in result.warnings]
     for (message, category), count in Counter(notices).items():
         warnings.warn(f"In {count} of {len(datasets)} fits: {message}", category, stacklevel=2)
-    return fits + concluded
+    return fits
 
 
 def bootstrap(
@@ -115,12 +120,14 @@ def bootstrap(
     return fit_many([Observations(*data.batch.take(index)) for index in drawn], game, **options)
 
 
-def _descend_by_kernels(problems: Sequence[_Problem], descent: Descent) -> list[_Problem]:
-    """On as many threads as torch has. Returns the problems that no kernel takes."""
-    runs = [compiled_descent(*problem, descent) for problem in problems]
-    with ThreadPoolExecutor(torch.get_num_threads()) as threads:
-        list(threads.map(operator.call, filter(None, runs)))
-    return [problem for problem, run in zip(problems, runs, strict=True) if run is None]
+@contextmanager
+def _workers() -> Iterator[ThreadPoolExecutor]:
+    """As many threads as torch has. After an error or an interrupt, work that is still waiting is dropped."""
+    workers = ThreadPoolExecutor(torch.get_num_threads())
+    try:
+        yield workers
+    finally:
+        workers.shutdown(cancel_futures=True)
 
 
 def _groups(problems: Sequence[_Problem], dtype: torch.dtype) -> Iterator[list[_Problem]]:

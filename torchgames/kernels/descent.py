@@ -28,7 +28,7 @@ class AffineMap(NamedTuple):
 
 
 class Deviations(NamedTuple):
-    """A link that plays y against its rivals earns y (level + effects · shifters − crowding · rivals − curvature y / 2).
+    """Against fixed rivals, playing y earns a link y (level + effects · shifters − crowding · rivals − curvature y / 2).
 
     Attributes:
         data: [links, rows, periods], with at least one shifter.
@@ -114,7 +114,7 @@ def _apply_transposed(affine: AffineMap, y: np.ndarray, x: np.ndarray) -> None:
 
 @inner_loop
 def _subgradient(data: np.ndarray, parameters: np.ndarray, gradient: np.ndarray, rest: np.ndarray) -> None:
-    """Of the mean gain from best responses, by each parameter. `rest` holds the effect of all shifters but the first."""
+    """Of the mean gain from best responses, by each parameter. `rest` is for the effect of any further shifters."""
     links, rows, periods = data.shape
     mean = 1 / periods
     for link in range(links):

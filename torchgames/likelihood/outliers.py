@@ -12,6 +12,8 @@ from torch import Tensor
 from torchgames.data.batch import Batch
 from torchgames.errors import FitWarning
 from torchgames.games.base import Game
+from torchgames.kernels import columns
+from torchgames.kernels.compiling import kernels_suit
 from torchgames.solvers.feasible import Polyhedron
 
 FAR, WILD = 3.0, 10.0  # widths beyond a column's usual range at which a value is winsorised, and is pointed out
@@ -34,7 +36,7 @@ def typical_size(values: Tensor) -> Tensor:
 def winsorised_batch(game: Game, batch: Batch) -> Batch:
     """The batch [periods, ...] with its far outcomes winsorised, and its far actions unless they must add up."""
     action = winsorised(batch.action)
-    if ((action - batch.action).abs() > 0).any():
+    if not torch.equal(action, batch.action) and ((action - batch.action).abs() > 0).any():
         feasible = game.feasible_set(batch.context)
         if not isinstance(feasible, Polyhedron) or torch.as_tensor(feasible.equal).any():
             action = batch.action
@@ -48,7 +50,7 @@ def warn_of_wild_values(batch: Batch, action_name: str, periods: Sequence[str]) 
         if not values.numel():
             continue
         usual = winsorised(values, WILD, any_origin=name in shifters)
-        if (far := (values - usual).abs() > 0).any():
+        if not torch.equal(values, usual) and (far := (values - usual).abs() > 0).any():
             largest = winsorised(values, 0).nan_to_num().abs().flatten(0, min(values.ndim - 1, 1)).amax(0)
             if len(wild := (far & (values.abs() > FAR * largest)).nonzero()):
                 notice = (
@@ -63,7 +65,12 @@ def winsorised(values: Tensor, widths: float = FAR, any_origin: bool = False) ->
 
     The width is at least the column's size, unless its zero means nothing.
     """
-    ordered = values[:: -(-len(values) // SAMPLE)].sort(0).values
+    stride = -(-len(values) // SAMPLE)
+    if kernels_suit(values) and values.is_floating_point():
+        return columns.winsorised.on_tensors(
+            values.reshape(len(values), -1), stride, float(widths), any_origin
+        ).view_as(values)
+    ordered = values[::stride].sort(0).values
     last = ((~ordered.isnan()).sum(0, keepdim=True) - 1).clamp(min=0)
     trimmed = ((last + 9) // 10).minimum(last // 2)
     low, high = ordered.gather(0, trimmed), ordered.gather(0, last - trimmed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -189,21 +190,22 @@ def deviations(game: Market, marginal: Affine, action: Tensor, upper: Tensor) ->
     """A link's curvature is own + total, and its crowding is total. None if either changes from period to period."""
     observed, form, slots = as_array(action), Form.of(marginal, game, action.shape), as_array(game.slots)
     links, rows = len(game.links), descent.SHIFTERS + max(len(form.regressors), 1)
-    data, offset, entries = np.zeros((links, rows, len(observed))), np.zeros((links, rows)), []
+    data, offset = np.zeros((links, rows, len(observed))), np.zeros((links, rows))
+    gains = defaultdict[tuple[int, int], float](float)
     for (part, slot, column), factor in zip(form.terms.tolist(), form.factors.tolist(), strict=True):
         if column != kernels.NONE and part != kernels.LEVEL:
             return None
         if slot == kernels.NONE:
             offset[:, descent.EFFECTS + column] = factor
         else:
-            moved = _PARAMETERS[part] if column == kernels.NONE else [descent.EFFECTS + column]
-            entries += [(parameter, slot, factor) for parameter in moved]
+            for parameter in _PARAMETERS[part] if column == kernels.NONE else [descent.EFFECTS + column]:
+                gains[parameter, slot] += factor
     rivals = kernels.supply(observed, as_array(game.market)) - observed
     for row, values in enumerate((observed, upper.detach().numpy(), rivals, *form.regressors)):
         data.T[:, row] = values
-    parameter, slot, factor = map(np.array, zip(*entries, strict=True))
-    targets = parameter[:, None] + rows * np.arange(links)
-    return descent.Deviations(data, descent.AffineMap.of(offset, targets, slots[slot], factor.repeat(links)))
+    pairs, factors = np.array(list(gains)), np.tile(list(gains.values()), links)
+    targets = rows * np.arange(links)[:, None] + pairs[:, 0]
+    return descent.Deviations(data, descent.AffineMap.of(offset, targets, slots[pairs[:, 1]].T, factors))
 
 
 def _value(form: Form, by_slot: np.ndarray, action: np.ndarray, supplied: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgames.data.batch import Context
+from torchgames.data.batch import Batch, Context
 from torchgames.errors import InputError
 from torchgames.games.base import Block, Carried, CompiledPlay
 from torchgames.games.markets.compiled import Affine, CompiledMarket, deviations
@@ -147,6 +147,11 @@ class LinearMarket(Market):
 
     def concave(self, coefficients: Tensor, context: Context) -> Tensor:
         return is_concave(self.conditions(coefficients, context), self.present(context), self.sellers(context))
+
+    def diagnosis(self, coefficients: Tensor, batch: Batch) -> tuple[dict[str, float], list[str]]:
+        if self.has_forms(batch.context) and coefficients[self.positive].min() >= 0:  # which makes the forms concave
+            return {}, []
+        return super().diagnosis(coefficients, batch)
 
     def overshoot(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         if context.keys() & self.joint_limits:
