@@ -9,6 +9,7 @@ from benchmarks.baseline import fit_recipe
 from tests.exact_cournot import small_market
 from tests.game_cases import CASES
 from torchgames.estimators import many
+from torchgames.kernels.compiling import use_kernels
 
 SHORT = tg.Descent(25)
 
@@ -43,7 +44,8 @@ def test_each_game_descends_as_one_batch(name, descents):
         context, action, _ = case.sample(case.periods, seed)
         other = case.game.equilibrium(case.truth * (1 + 0.2 * torch.rand_like(case.truth)), context).action
         datasets.append(tg.Observations(context, action.lerp(other, torch.rand(len(action), 1).double())))
-    assert_as_separate(datasets, case.game, descent=tg.Descent(8))
+    with use_kernels(False):
+        assert_as_separate(datasets, case.game, descent=tg.Descent(8))
     # Bertrand's calibration sets what an absent rival counts for, which two datasets cannot share.
     assert name == "bertrand" or descents == [(2, case.periods, len(case.game.owner))]
 
@@ -60,15 +62,19 @@ def test_other_settings_are_passed_on(options):
     assert_as_separate([small_market(seed, 1, 0)[0].table(12, 0.2) for seed in range(2)], **options)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 1e-4)])
-def test_the_recipe_is_that_of_the_numpy_baseline(dtype, tolerance, descents, monkeypatch):
+@pytest.mark.parametrize(
+    ("kernels", "dtype", "tolerance"),
+    [(True, torch.float64, 1e-11), (False, torch.float64, 1e-11), (False, torch.float32, 1e-4)],
+)
+def test_the_recipe_is_that_of_the_numpy_baseline(kernels, dtype, tolerance, descents, monkeypatch):
     monkeypatch.setattr(many, "BYTES_AT_ONCE", 2 * 20 * 29 * dtype.itemsize)
     simulators = [tg.Simulator(seed) for seed in range(4)]
     datasets = [simulator.sample(20, noise) for simulator, noise in zip(simulators, (0, 0.1, 1, 3), strict=True)]
     game, totals = simulators[0].game, [float(simulator.coefficients.sum()) for simulator in simulators]
     descent = tg.Descent(300, "euclidean", 0.01, average=False)
-    fits = tg.fit_many(datasets, game, descent=descent, normalisation="simplex", total=totals, dtype=dtype)
-    assert descents == [(2, 20, 29)] * 2 and game.centre.dtype == torch.float64
+    with use_kernels(kernels):
+        fits = tg.fit_many(datasets, game, descent=descent, normalisation="simplex", total=totals, dtype=dtype)
+    assert descents == ([] if kernels else [(2, 20, 29)] * 2) and game.centre.dtype == torch.float64
     for fit, data, total in zip(fits, datasets, totals, strict=True):
         context, action, _ = data.batch
         arrays = (action, context["signal"][..., 0], context["capacity"], game.owner, game.market)

@@ -28,7 +28,7 @@ class AffineMap(NamedTuple):
 
 
 class Deviations(NamedTuple):
-    """Against fixed rivals, playing y earns a link y (level + effects · shifters − crowding · rivals − curvature y / 2).
+    """Playing y earns a link y (level + effects · shifters − crowding · rivals − curvature y / 2).
 
     Attributes:
         data: [links, rows, periods], with at least one shifter.
