@@ -44,8 +44,8 @@ def refusal(capsys):
     return message
 
 
-def test_without_arguments_it_learns_the_papers_game(tmp_path, capsys):
-    assert main(["train"]) == 0
+def test_with_a_flag_of_the_papers_game_it_learns_that(tmp_path, capsys):
+    assert main(["train", "--noise", "0.1"]) == 0
     (folder,) = (tmp_path / "runs").iterdir()
     events = EventAccumulator(str(folder)).Reload()
     for name in ("loss/sub", "loss/vi", "error/held_out"):

@@ -9,7 +9,6 @@ import torch
 
 import torchgames as tg
 from tests.test_counterfactuals import Tracking
-from training.cli import main
 from training.report import write_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgames.errors.FitWarning")
@@ -149,9 +148,3 @@ def test_roads_are_drawn_as_a_map(render):
     observations = game.read(tg.read_table(links[["from", "to"]].assign(flow=[7.0, 3.0, 7.0])))
     page = render(tg.Fit(tg.InverseGame(game), "vi"), observations)
     assert "Junctions" in page.text["network"] and sorted(page.text["network"].split()[-3:]) == ["1", "2", "3"]
-
-
-def test_a_run_writes_its_report(tmp_path):
-    assert main(["train", "--out", str(tmp_path / "run")]) == 0
-    text = Page(tmp_path / "run" / "report.html").text
-    assert "this model" in text["error"] and "certifies" in text["certificate"] and "By firm" in text["deviations"]

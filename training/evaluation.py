@@ -88,9 +88,10 @@ def baselines(game: tg.Game, observations: tg.Observations, count: int) -> dict[
 
 
 def distance_to_truth(model: tg.InverseGame, simulator: tg.Simulator) -> float:
-    """The paper's prediction error: the median distance to the true equilibrium, over 50 fresh contexts."""
-    truth = simulator.sample(50).batch
-    return float((model(truth.context) - truth.action).norm(dim=-1).quantile(0.5))
+    """The paper's prediction error: the median distance to the true equilibrium, in 50 fresh, shock-free contexts."""
+    context = simulator.contexts(50)
+    truth = simulator.game.equilibrium(simulator.coefficients, context).action
+    return float((model(context) - truth).norm(dim=-1).quantile(0.5))
 
 
 def _runs(observations: tg.Observations) -> list[slice]:

@@ -17,6 +17,7 @@ from torchgames.data.table import Table
 from torchgames.data.table_format import listed
 from torchgames.games.markets.market import under_conduct
 from training.settings.train import LOGIT_ONLY, Settings
+from training.tour import simulated_market
 
 OPTIONAL = ("market", "capacity", "signal", "price", "firm_capacity", "market_capacity", "product", "nest")
 
@@ -32,6 +33,11 @@ class Problem(NamedTuple):
 
 
 def load_problem(settings: Settings) -> Problem:
+    if settings.simulation == "market":
+        simulator = simulated_market(settings.seed)
+        table = tg.read_table(simulator.table(settings.periods, settings.noise, prices=True))
+        market = tg.Cournot.from_table(table, settings.oracle, calibrate=False)
+        return Problem(under_conduct(market, settings.conduct), market.read(table), simulator, table=table)
     if not settings.data:
         simulator = tg.Simulator(settings.seed)
         observations = simulator.sample(settings.periods, settings.noise)

@@ -73,15 +73,15 @@ def scored_on(fit: tg.Fit, metrics: Mapping[str, Any]) -> str:
     return f"Root mean squared error of the {fit.game.action_name} in {when}"
 
 
-def next_steps(fit: tg.Fit, out: Path, table: str = "TABLE") -> list[str]:
-    """Commands to paste, once `table` is a file."""
-    run = shlex.quote(str(out))
+def next_steps(fit: tg.Fit, out: Path, data: Path | str = "TABLE", firms: str = "FIRM,FIRM") -> list[str]:
+    """Commands to paste, once `data` and `firms` are real."""
+    run, table = shlex.quote(str(out)), shlex.quote(str(data))
     predict = f"torchgames predict {run} --data {table} --out"
     steps = {"predict": f"{predict} predicted.csv"}
     if isinstance(fit.game, tg.Routing):
         steps = {"close a road": f"torchgames predict {run} --close FROM-TO --out flows.csv"}
     elif "firm" in fit.game.action_labels:
-        steps["ask what if"] = f"{predict} merger.csv --merge FIRM,FIRM"
+        steps["ask what if"] = f"{predict} merger.csv --merge {firms}"
     steps["see the curves"] = f"tensorboard --logdir {run}"
     return [f"Saved to {out}; open {out / REPORT} for the details. Then:", *columns(steps.items(), align="<")]
 

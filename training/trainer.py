@@ -16,7 +16,7 @@ from torchgames.data.writing import write_table
 from torchgames.estimators.fitting import choose_method
 from torchgames.results import checkpoint, storage
 from torchgames.results.markups import has_markups
-from training import folder
+from training import folder, tour
 from training.cli import notices
 from training.config import config_text
 from training.evaluation import distance_to_truth, held_out_scores, observed, rmse
@@ -33,7 +33,7 @@ MUCH_WORSE = 1.25
 
 
 def train(settings: Settings) -> None:
-    started = time.perf_counter()
+    started, settings = time.perf_counter(), settings.with_simulation()
     with process_group() as processes, ExitStack() as on_failure:
         problem = load_problem(settings)
         if not settings.neural:
@@ -152,4 +152,8 @@ def _write_results(out: Path, problem: Problem, fit: tg.Fit, metrics: dict[str, 
     if has_markups(fit) and problem.table is not None:
         write_table(fit.markups(problem.table), out / folder.MARKUPS)
     write_report(out / folder.REPORT, fit, problem.observations, metrics, deviations)
-    print(summarise(fit, metrics, out))
+    if problem.simulator and problem.table is not None:
+        write_table(market := problem.table.frame(), out / tour.TABLE)
+        print(tour.tour(fit, problem.simulator, market, metrics, out))
+    else:
+        print(summarise(fit, metrics, out))

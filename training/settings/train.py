@@ -9,12 +9,14 @@ from training.simulate import MAX_PERIODS
 
 ROUTING_ONLY = ("network", "trips", "degree", "length_weight", "toll_weight")
 DESCENT_ONLY = ("steps", "epochs", "batch_size", "mirror", "lr", "average")
-SIMULATED_ONLY = ("periods", "noise")
+SIMULATED_ONLY = ("simulation", "periods", "noise")
+MARKET_FLAGS = {"out", "seed", "holdout", "shocks"}  # any other released flag asks for the paper's game
+MARKET_DEFAULTS = {"periods": 400, "noise": 0.01}
 LOGIT_ONLY = ("effects", "slope_from", "gmm_steps")
 
 
 class Settings(TableFlags):
-    """Learn a game from a table, or without one from a simulation of the paper's game, and write a run folder."""
+    """Learn a game from a table, or without one from a simulated market, and write a run folder."""
 
     data: Many[Location] = Field([], description="the table; for routing, one flow file per day")
     out: Location | None = Field(None, description="the run folder; by default a new one under runs/")
@@ -43,6 +45,11 @@ class Settings(TableFlags):
     )
     gmm_steps: int = Field(2, ge=1, le=2, description="logit: 1 is two-stage least squares, and 2 efficient GMM")
 
+    simulation: Literal["market", "paper"] | None = Field(
+        None,
+        description="without a table: a market with prices and hidden shocks, or the paper's game; by default the "
+        "paper's only if there are flags beyond --out, --seed, --holdout and --shocks",
+    )
     periods: int = Field(200, ge=1, le=MAX_PERIODS, description="without a table: how many periods to simulate")
     noise: float = Field(0.1, ge=0, le=1e6, description="without a table: the noise level")
 
@@ -73,6 +80,15 @@ class Settings(TableFlags):
     length_weight: float | None = Field(None, ge=0, description="routing: the cost of a unit of length")
     toll_weight: float | None = Field(None, ge=0, description="routing: the cost of a unit of toll")
 
+    def with_simulation(self) -> Self:
+        """With the choice of a simulation made, so that the run's config repeats it."""
+        if self.data:
+            return self
+        given = self.model_fields_set
+        simulation = self.simulation or ("market" if given <= MARKET_FLAGS else "paper")
+        defaults = {name: x for name, x in MARKET_DEFAULTS.items() if simulation == "market" and name not in given}
+        return self.model_copy(update={"simulation": simulation, **defaults})
+
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
         """A setting that would be ignored is a mistake that the user should hear of."""
@@ -86,6 +102,8 @@ class Settings(TableFlags):
             raise ValueError("--data takes one table; only routing takes several files")
         if self.data and self.total == "truth":
             raise ValueError("a table has no true total; give --total a number")
+        if self.simulation == "market" and self.method not in (None, "likelihood"):
+            raise ValueError(f"--simulation market is fitted by likelihood; leave out --method {self.method}")
         if self.neural and not self.data:
             raise ValueError("--neural needs --data")
         if self.neural and self.method not in (None, "sub"):
