@@ -70,6 +70,8 @@ class Column:
         if isinstance(values.dtype, pd.CategoricalDtype):
             codes = values.cat.codes.to_numpy()
             return cls.from_series(values.cat.categories.to_series()).take(pa.array(codes, mask=codes < 0))
+        if values.dtype == np.float64:  # the usual case, at a third of the cost
+            return cls(pa.nulls(len(values), TEXT), pa.array(values.to_numpy(), from_pandas=True))
         if values.dtype != object and not isinstance(values.dtype, pd.PeriodDtype | pd.IntervalDtype):
             with suppress(pa.ArrowException, TypeError):
                 return cls.from_arrow(pa.array(values))

@@ -151,6 +151,8 @@ class Table:
         stored = cells.floats.to_numpy(zero_copy_only=False, writable=True)
         if cells.text.null_count == len(self):
             return stored
+        if isinstance(cells.stored, pa.Array) and pa.types.is_integer(cells.stored.type):
+            return cells.stored.to_numpy(zero_copy_only=False).astype(np.float64)
         decimal = self.decimal_mark(column) or "."
         if decimal == "." and (values := plain_numbers(cells.text)) is not None:
             return values if cells.floats.null_count == len(self) else np.where(np.isnan(stored), values, stored)

@@ -80,14 +80,14 @@ def unobserved(game: Game, table: Table) -> Table:
 
 def horizons(fit: FitRecord, periods: Sequence[str]) -> np.ndarray:
     """By how many ticks each period follows the fitted ones; zero if it does not."""
-    if fit.history is None or fit.forecaster is None:
+    if fit.history is None or set(fit.history.labels).issuperset(periods) or fit.forecaster is None:
         return np.zeros(len(periods), dtype=int)
     return fit.forecaster.clock.horizons(fit.forecaster.last, fit.history.labels, list(map(str, periods)))
 
 
 def forecast_context(fit: FitRecord, context: Context, ahead: np.ndarray) -> Context:
     """With the hidden shocks that are forecast so many ticks ahead."""
-    return fit.forecaster.ahead(context, ahead) if fit.forecaster else context
+    return fit.forecaster.ahead(context, ahead) if ahead.any() and fit.forecaster else context
 
 
 @torch.no_grad()

@@ -6,6 +6,7 @@ of its nest, and the nest has D_g^(1 − ρ) / (1 + Σ_h D_h^(1 − ρ)) of the 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,11 +18,17 @@ MAX_STEPS = 5_000
 
 
 class Groups:
-    """A partition of the offers, from a whole number for each, [offers]."""
+    """A partition of the offers, from a number below `count` for each, [offers]. Some groups may be empty."""
 
-    def __init__(self, keys: Tensor) -> None:
-        distinct, self.number = keys.unique(return_inverse=True)
-        self.count = len(distinct)
+    def __init__(self, number: Tensor, count: int) -> None:
+        if count > len(number):
+            distinct, number = number.unique(return_inverse=True)
+            count = len(distinct)
+        self.number, self.count = number, count
+
+    def split(self, number: Tensor, count: int) -> Groups:
+        """Each group, divided further by another such number."""
+        return Groups(self.number * count + number, self.count * count) if count > 1 else self
 
     def total(self, values: Tensor) -> Tensor:
         """For each offer, the sum over its group, [..., offers]."""
@@ -38,7 +45,7 @@ class Offers:
     """The links that are on sale, in all periods, along one dimension. Most links may be absent from most periods.
 
     Args:
-        present, owner: [..., links].
+        present, owner: [..., links]. The owners are numbered from zero.
         market, kind: the numbers of each link's market and nest, [links].
 
     Attributes:
@@ -49,19 +56,23 @@ class Offers:
     def __init__(self, present: Tensor, owner: Tensor, market: Tensor, kind: Tensor) -> None:
         present, owner = torch.broadcast_tensors(present, owner)
         self.shape, self.index = present.shape, present.nonzero(as_tuple=True)
-        link, links, self.kinds = self.index[-1], len(market), int(kind.max()) + 1
-        self.kind = kind[link]
-        self.market = Groups(present.flatten().nonzero()[:, 0] - link + market[link])
-        self.nest = Groups(self.market.number * self.kinds + self.kind)
-        self.seller = Groups(owner[self.index] * max(self.market.count, links) + self.market.number)
-        self.line = Groups(self.seller.number * self.kinds + self.kind)
+        self.whole, self.kinds = len(self.index[-1]) == present.numel(), int(kind.max()) + 1
+        period = torch.arange(self.shape[:-1].numel(), device=kind.device).view(*self.shape[:-1], 1)
+        self.kind = self.pack(kind)
+        self.market = Groups(self.pack(period), period.numel()).split(self.pack(market), int(market.max()) + 1)
+        self.nest = self.market.split(self.kind, self.kinds)
+        self.seller = self.market.split(self.pack(owner), int(owner.max()) + 1 if owner.numel() else 0)
+        self.line = self.seller.split(self.kind, self.kinds)
 
     def pack(self, values: Tensor) -> Tensor:
         """[..., links] to [..., offers]."""
-        return values.expand(*values.shape[: -len(self.shape)], *self.shape)[..., *self.index]
+        values = values.expand(*values.shape[: -len(self.shape)], *self.shape)
+        return values.flatten(-len(self.shape)) if self.whole else values[..., *self.index]
 
     def unpack(self, values: Tensor) -> Tensor:
         """[..., offers] to [..., links], with zero for what is not on sale."""
+        if self.whole:
+            return values.unflatten(-1, self.shape)
         grid = values.new_zeros(*values.shape[:-1], *self.shape)
         grid[..., *self.index] = values
         return grid
@@ -76,11 +87,17 @@ class Shares(NamedTuple):
 
     @classmethod
     def observed(cls, offers: Offers, share: Tensor) -> Shares:
-        return cls(share, share / offers.nest.total(share), 1 - offers.market.total(share))
+        inside = offers.market.total(share)
+        return cls(share, share / (inside if offers.kinds == 1 else offers.nest.total(share)), 1 - inside)
 
     @classmethod
-    def chosen(cls, offers: Offers, utility: Tensor, nesting: Tensor) -> Shares:
-        """At these mean utilities."""
+    def chosen(cls, offers: Offers, utility: Tensor, nesting: Tensor | None) -> Shares:
+        """At these mean utilities. None is plain logit."""
+        if nesting is None:
+            odds = utility.clamp(max=math.log(torch.finfo(utility.dtype).max) / 2).exp()
+            inside = offers.market.total(odds)
+            outside = (1 + inside).reciprocal()
+            return cls(odds * outside, odds / inside.clamp(min=torch.finfo(utility.dtype).tiny), outside)
         scaled = utility / (1 - nesting)
         top = offers.nest.largest(scaled.detach())
         weight = (scaled - top).exp()
@@ -106,32 +123,42 @@ class Pricing(NamedTuple):
     conditions on the markups m are m = ζ(m), where (Morrow and Skerlos, 2011)
 
         ζ = (1 − ρ) / α + ρ Σ_nest H · share of nest · m + (1 − ρ) Σ_market H · share of market · m.
+
+    Where ρ or λ is always zero, `nested` or `colluding` may be false, to skip its terms.
     """
 
     offers: Offers
     slope: Tensor
     nesting: Tensor
     conduct: Tensor
+    nested: bool = True
+    colluding: bool = True
 
     def shares(self, quality: Tensor, price: Tensor) -> Shares:
-        return Shares.chosen(self.offers, quality - self.slope * price, self.nesting)
+        utility = quality.addcmul(self.slope, price, value=-1)
+        return Shares.chosen(self.offers, utility, self.nesting if self.nested else None)
 
     def cared_for(self, values: Tensor) -> Tensor:
         """Σ_market H · values."""
-        return self.offers.seller.total(values).lerp(self.offers.market.total(values), self.conduct)
+        own = self.offers.seller.total(values)
+        return own.lerp(self.offers.market.total(values), self.conduct) if self.colluding else own
 
     def zeta(self, shares: Shares, markup: Tensor) -> Tensor:
+        plain = self.slope.reciprocal() + self.cared_for(shares.market * markup)
+        if not self.nested:
+            return plain
         near = shares.nest * markup
         near = self.offers.line.total(near).lerp(self.offers.nest.total(near), self.conduct)
-        return (1 / self.slope + self.cared_for(shares.market * markup)).lerp(near, self.nesting)
+        return plain.lerp(near, self.nesting)
 
     def prices(self, quality: Tensor, cost: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """The equilibrium within bounds, and each price's relative residual. Gradients pass through the iteration."""
         least = (1 - self.nesting) / self.slope
         price, tolerance = (cost + least).clamp(lower, upper), torch.finfo(cost.dtype).eps ** 0.75
+        size = (cost.abs() + least).detach()
         for _ in range(MAX_STEPS):
             earlier, price = price, (cost + self.zeta(self.shares(quality, price), price - cost)).clamp(lower, upper)
-            residual = ((price - earlier) / (price + cost.abs() + least)).detach().abs()
+            residual = ((price - earlier) / (price + size)).detach().abs()
             if not (residual > tolerance).any():
                 break
         return price, residual.where((self.slope > 0) & (self.nesting < 1), torch.nan)
@@ -139,6 +166,8 @@ class Pricing(NamedTuple):
     def markups(self, shares: Shares) -> Tensor:
         """The solution of m = ζ(m) at given shares, in closed form. Conduct adds one unknown for each nest."""
         offers, nesting, conduct = self.offers, self.nesting, self.conduct
+        if not (self.nested or self.colluding):
+            return (self.slope * (1 - offers.seller.total(shares.market))).reciprocal()
         gain = 1 / (1 - nesting * (1 - conduct) * offers.line.total(shares.nest))
         recaptured = (1 - nesting) * (1 - conduct) * shares.market * gain
         kept = 1 - offers.seller.total(recaptured)

@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -60,7 +59,6 @@ class Logit(InvertibleMarket):
     gauges = ()
     surplus_needs = "the slope is not positive."
     nest: Tensor
-    turn: Tensor
 
     def __init__(
         self,
@@ -96,9 +94,6 @@ class Logit(InvertibleMarket):
         self.instruments, self.effects = list(map(str, instruments)), effects
         self.slope_from, self.gmm_steps = slope_from, int(gmm_steps)
         self.register_buffer("nest", network.numbers("nest") if self.nested else 0 * self.market, persistent=False)
-        # Markets are independent, so one firm of each can deviate in the same turn.
-        turn = pd.Series(self.owner.numpy()).groupby(self.market.numpy()).rank(method="dense").to_numpy(dtype=int) - 1
-        self.register_buffer("turn", torch.tensor(turn), persistent=False)
 
     @classmethod
     def from_table(
@@ -230,12 +225,15 @@ class Logit(InvertibleMarket):
         """Profit is concave in the owner's shares, if not in its prices (Li and Huh, 2011)."""
         return torch.ones_like(self.present(context))
 
+    def diagnosis(self, coefficients: Tensor, batch: Batch) -> tuple[dict[str, float], list[str]]:
+        return super().diagnosis(coefficients, batch) if self.utilities_replaced else ({}, [])
+
     def inversion(self, batch: Batch) -> Inversion:
         context, action, outcomes = batch
         if "quantity" not in outcomes or (self.instruments and "instrument" not in context):
             raise InputError(f"this Logit game is fitted to {', '.join(['price', 'quantity', *self.instruments])}")
         seen = self.present(context) & (outcomes["quantity"] > 0) & ~action.isnan()
-        offers = Offers(seen, context.get("ownership", self.owner).long(), self.market, self.nest)
+        offers = Offers(seen, self.owners(context), self.market, self.nest)
         shares, price = self._observed_shares(offers, outcomes["quantity"], context), offers.pack(action)
         if not len(price) or not (shares.outside > 0).all():
             raise InputError("logit demand needs positive quantities that sum to less than their 'market_size'")
@@ -245,7 +243,7 @@ class Logit(InvertibleMarket):
             return {name: offers.pack(context[key][..., place]) for place, name in enumerate(names)}
 
         def markup(nesting: float, conduct: float, shares: Shares = shares) -> Tensor:
-            return Pricing(offers, one, nesting * one, conduct * one).markups(shares)
+            return Pricing(offers, one, nesting * one, conduct * one, self.nested, conduct != 0).markups(shares)
 
         def collusive_gain(utility: Tensor, nesting: float) -> Tensor:
             expected = Shares.chosen(offers, utility, nesting * one)
@@ -253,7 +251,8 @@ class Logit(InvertibleMarket):
 
         signals, costs = named(self.signals, "signal"), named(self.cost_shifters, "cost")
         nest_size = {"the nest's size": offers.nest.total(one)} if self.nested else {}
-        rivals = {f"{name} in the rest of the nest": offers.nest.total(x) - x for name, x in (signals | costs).items()}
+        shifters = (signals | costs) if self.nested else {}
+        rivals = {f"{name} in the rest of the nest": offers.nest.total(x) - x for name, x in shifters.items()}
         return Inversion(
             *offers.index,
             log_odds=shares.utility(0 * one),
@@ -263,7 +262,7 @@ class Logit(InvertibleMarket):
             demand_shifters=signals,
             cost_shifters=costs | {f"cost_of_{name}": values for name, values in signals.items()},
             instruments=named(self.instruments, "instrument") | costs | nest_size,
-            rival_shifters=rivals if self.nested else {},
+            rival_shifters=rivals,
             markup=markup,
             collusive_gain=collusive_gain,
         )
@@ -307,7 +306,7 @@ class Logit(InvertibleMarket):
 
     def _terms(self, coefficients: Tensor, context: Context, *play: Tensor) -> tuple[Pricing, Tensor, Tensor]:
         """The owners' problem; and each offer's mean utility at no price and its marginal cost, [..., offers]."""
-        present, owner = self.present(context), self.sellers(context) if "ownership" in context else self.owner
+        present, owner = self.present(context), self.owners(context)
         entry(context, "market_size", self.centre, len(self.links))
         added = {name: context[name] for name in ("demand_shock", "cost_shock", "tax") if name in context}
         signal, cost = self.shifters(context)
@@ -325,16 +324,20 @@ class Logit(InvertibleMarket):
 
         nesting = offers.pack(blocks["nesting"]) if self.nested else 0.0
         conduct = offers.pack(self.conduct_weight(coefficients))
+        slope = zero + offers.pack(blocks["slope"])
         return (
-            Pricing(offers, zero + offers.pack(blocks["slope"]), zero + nesting, zero + conduct),
+            Pricing(offers, slope, zero + nesting, zero + conduct, self.nested, self.conduct != 0),
             level(["intercept", *self.signals], signal.unbind(-1), "demand_shock"),
             level(self.cost_blocks, [*cost.unbind(-1), *signal.unbind(-1)], "cost_shock", "tax"),
         )
 
     def _turns(self, offers: Offers, *like: Tensor) -> Tensor:
         """Whether an offer's firm deviates in each turn, [turns, 1, ..., offers], to broadcast against `like[0]`."""
-        turns = torch.arange(int(self.turn.max()) + 1, device=self.turn.device)
-        return turns.view(-1, *[1] * like[0].ndim) == offers.pack(self.turn)
+        # Markets are independent, so one firm of each can deviate in the same turn.
+        seller = (self.market * len(self.players) + self.owner).unique(return_inverse=True)[1]
+        turn = seller - seller.scatter_reduce(0, self.market, seller, "amin", include_self=False)[self.market]
+        turns = torch.arange(int(turn.max()) + 1, device=turn.device)
+        return turns.view(-1, *[1] * like[0].ndim) == offers.pack(turn)
 
     def _observed_shares(self, offers: Offers, quantity: Tensor, context: Context) -> Shares:
         return Shares.observed(offers, offers.pack(quantity) / offers.pack(context["market_size"]))

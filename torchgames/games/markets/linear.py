@@ -186,7 +186,7 @@ class LinearMarket(Market):
 
     def carries_shocks(self, context: Context) -> bool:
         own = all(getattr(type(self), name) is getattr(LinearMarket, name) for name in ("jacobian", "leaky_jacobian"))
-        return own and self._is_aggregative(context)
+        return own and context.keys().isdisjoint(self.joint_limits)
 
     def carried_jacobian(
         self,
@@ -197,6 +197,8 @@ class LinearMarket(Market):
         leak: Tensor,
         carried: Carried,
     ) -> Jacobian:
+        if self.is_joint(context):
+            return self._joint_jacobian(coefficients, action, context, outcomes, leak, carried)
         plain = self.leaky_jacobian(coefficients, action, context, (), leak)
         assert isinstance(plain, AggregativeJacobian)
         (earlier, before, observed), pull, nothing = carried.previous, plain.pull[:, 0], torch.zeros_like(action)
@@ -240,28 +242,36 @@ class LinearMarket(Market):
 
     @torch.no_grad()
     def _joint_jacobian(
-        self, coefficients: Tensor, action: Tensor, context: Context, outcomes: Sequence[str], leak: Tensor
+        self,
+        coefficients: Tensor,
+        action: Tensor,
+        context: Context,
+        outcomes: Sequence[str],
+        leak: Tensor,
+        carried: Carried | None = None,
     ) -> Jacobian:
         """By the implicit function theorem in each market, with one finite difference for each colour."""
         layout, columns, size = self._by_market, self._colours, len(self.centre)
         step = DIFFERENCE * torch.where(self.positive, coefficients.maximum(1e-3 * self.centre), self.spread)
         step = torch.cat([step, step.new_ones(1)])
         chosen = step.new_zeros(columns.shape[1], size + 1).scatter_(1, columns.T, 1.0)
-        moved, free = coefficients + (chosen * step)[:, None, :size], (action > 0) & (action < context[self.bound_name])
-        force = self.pseudo_gradient(coefficients, action, context) - self.pseudo_gradient(moved, action, context)
+        moved, shocked = coefficients + (chosen * step)[:, None, :size], dict(context)
+        if carried is not None and carried.carry.any():
+            old, new = (self.implied_shocks(point, carried.previous) for point in (coefficients, moved))
+            shocked |= {name: context[name] + carried.carry * (new[name] - old[name]) for name in old}
+        free = (action > 0) & (action < context[self.bound_name])
+        force = self.pseudo_gradient(coefficients, action, context) - self.pseudo_gradient(moved, action, shocked)
         matrix = held(self._matrix(coefficients, self.conditions(coefficients, context), context), layout.spread(free))
         change = layout.collect(torch.linalg.solve(matrix, layout.spread(force * free).movedim(0, -1)).movedim(-1, 0))
-        rows = [change]
-        if leak.any():
-            rows[0] = change + leak * (
-                self.overshoot(moved, action + change, context) - self.overshoot(coefficients, action, context)
-            )
-        for name in outcomes:
-            rows.append(
-                self.outcomes(moved, action + change, context)[name]
-                - self.outcomes(coefficients, action, context)[name]
-            )
-        blocks = layout.spread(torch.stack(rows, 2)) / step[columns].T[:, None, None, :, None]
+
+        def responses(coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+            latent = action + leak * self.overshoot(coefficients, action, context) if leak.any() else action
+            played = action if carried is None else action.lerp(carried.played, carried.reliability)
+            found = self.outcomes(coefficients, played, context) if outcomes else {}
+            return torch.stack([latent, *(found[name] for name in outcomes)], -2)
+
+        differences = responses(moved, action + change, shocked) - responses(coefficients, action, context)
+        blocks = layout.spread(differences) / step[columns].T[:, None, None, :, None]
         return MarketJacobian(layout, columns, blocks, size)
 
     @cached_property
@@ -296,10 +306,6 @@ class LinearMarket(Market):
             return self._by_market.clear(matrix, conditions.margin, lower, upper, self.remedy)
         seller = self.sellers(context) if self.is_joint(context) else None
         return clear(conditions, lower, upper, self.market, seller, self.remedy)
-
-    def _is_aggregative(self, context: Context) -> bool:
-        """Whether links meet only through their market's total."""
-        return not self.is_joint(context) and context.keys().isdisjoint(self.joint_limits)
 
 
 def conduct_reference(game: Market, slope: Tensor, spreads: float) -> dict[str, Tensor]:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -28,7 +30,7 @@ class Links:
         if columns[:2] != ["firm", "market"] or {len(link) for link in self.links} != {len(columns)}:
             raise InputError(f"a {game} game's links must all be (firm, market), or all (firm, market, product)")
         self.labels = dict(zip(columns, map(list, zip(*self.links, strict=True)), strict=True))
-        self._numbers: dict[tuple[str, ...], Tensor] = {}
+        self._codes = {name: pd.factorize(np.array(names, dtype=object))[0] for name, names in self.labels.items()}
 
     def names(self, column: str) -> list[str]:
         """In order of first appearance."""
@@ -36,16 +38,17 @@ class Links:
 
     def numbers(self, *columns: str) -> Tensor:
         """Each link's number among the distinct names in these columns, by first appearance, [links]."""
-        if columns not in self._numbers:
-            seen: dict[tuple[str, ...], int] = {}
-            self._numbers[columns] = torch.tensor([seen.setdefault(key, len(seen)) for key in self._keys(columns)])
-        return self._numbers[columns]
+        return torch.tensor(self._numbered(columns))
 
     def block(self, name: str, per: Sequence[str] | None = None, **options: Any) -> Block:
         """A block with a coefficient for each link, or for each distinct name in the columns `per`."""
         per = list(self.labels) if per is None else per
-        keys = list(dict.fromkeys(self._keys(per)))
-        return Block(name, len(keys), labels=dict(zip(per, map(list, zip(*keys, strict=True)), strict=True)), **options)
+        first = np.unique(self._numbered(per), return_index=True)[1].tolist()
+        labels = {column: [self.labels[column][link] for link in first] for column in per}
+        return Block(name, len(first), labels=labels, **options)
 
-    def _keys(self, columns: Sequence[str]) -> list[tuple[str, ...]]:
-        return list(zip(*(self.labels[column] for column in columns), strict=True)) or [()] * len(self.links)
+    def _numbered(self, columns: Sequence[str]) -> np.ndarray:
+        number = np.zeros(len(self.links), dtype=np.int64)
+        for column in columns:
+            number = pd.factorize(number * len(number) + self._codes[column])[0]
+        return number

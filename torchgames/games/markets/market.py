@@ -152,12 +152,17 @@ class Market(Game):
         """Whether each link is in its market, [..., links]."""
         return context[self.bound_name] > 0
 
-    def sellers(self, context: Context) -> Tensor:
-        """One number for each owner in each market, [..., links]."""
-        owner = context.get("ownership", self.owner)
+    def owners(self, context: Context) -> Tensor:
+        """The number of each link's owner, from zero, [..., links]."""
+        if (owner := context.get("ownership")) is None:
+            return self.owner
         if owner.shape[-1:] != self.owner.shape or (owner != owner.long()).any():
             raise InputError(f"'ownership' must be whole numbers of shape [..., {len(self.links)}], one for each link")
-        return (owner.long() * len(self.markets) + self.market).unique(return_inverse=True)[1]
+        return owner.long() - owner.long().min()
+
+    def sellers(self, context: Context) -> Tensor:
+        """One number for each owner in each market, [..., links]."""
+        return (self.owners(context) * len(self.markets) + self.market).unique(return_inverse=True)[1]
 
     def per_market(self, values: Tensor) -> Tensor:
         """Sum [..., links] to [..., markets]."""

@@ -59,8 +59,8 @@ def answer(fit: FitRecord, scenario: Scenario, level: float | None) -> Counterfa
             by_row |= {f"predicted_{name}": values, f"baseline_{name}": first, f"change_{name}": _change(first, values)}
     savings = None
     if compensated:
-        by_row["compensating_saving"] = compensation.needed_saving(before, old.action, after)
-        totals = compensation.totals(before, old.action, after, ledger.levels["firm"])
+        by_row["compensating_saving"] = saving = compensation.needed_saving(before, old.action, after)
+        totals = compensation.totals(before, old.action, saving, ledger.levels["firm"])
         savings = compensation.table(totals, saving_draws, level, after, ledger.levels["firm"])
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=4)
@@ -103,7 +103,8 @@ def _intervals(
     def play(periods: Tensor, draws: Tensor) -> Tensor:
         (before, old), (after, new) = scenario.during(periods, draws).played()
         parts, actions = (before, after), (old.action, new.action)
-        savings = [compensation.totals(before, old.action, after, ledger.levels["firm"])] if compensated else []
+        savings = [compensation.needed_saving(before, old.action, after)] if compensated else []
+        savings = [compensation.totals(before, old.action, saving, ledger.levels["firm"]) for saving in savings]
         sums = [ledger.sums(world, action) for world, action in zip(parts, actions, strict=True)]
         rows = [actions[1].flatten(1), _change(*actions).flatten(1)]
         return torch.cat([*rows, *(side[key].expand(len(draws), -1) for side in sums for key in layout), *savings], 1)

@@ -19,14 +19,12 @@ def needed_saving(before: World, action: Tensor, after: World) -> Tensor:
     return (new - old).where(after.merged & (quantity > 0), 0.0)
 
 
-def totals(before: World, action: Tensor, after: World, firms: Level) -> Tensor:
+def totals(before: World, action: Tensor, saving: Tensor, firms: Level) -> Tensor:
     """Each firm's needed saving, costs at the margin and sales, summed over periods, [..., 3 · firms]."""
     assert before.industry is not None
-    quantity, cost = (
-        before.sales(action)["quantity"],
-        before.industry.cost_at(before.coefficients, action, before.context),
-    )
-    parts = (needed_saving(before, action, after) * quantity, cost * quantity, quantity)
+    quantity = before.sales(action)["quantity"]
+    cost = before.industry.cost_at(before.coefficients, action, before.context)
+    parts = (saving * quantity, cost * quantity, quantity)
     return torch.cat([firms.sum(part.sum(-2)) for part in parts], -1)
 
 
@@ -42,4 +40,5 @@ def table(found: Tensor, sample: Tensor | None, level: float | None, after: Worl
         for name, draws in measures(sample).items():
             columns[f"{name}_low"], columns[f"{name}_high"] = ends(draws, level)
     merged = (firms.sum(after.merged.long()) > 0).cpu().numpy()
-    return firms.labels.assign(**{name: x.cpu().numpy() for name, x in columns.items()})[merged].reset_index(drop=True)
+    named = {name: labels.array[merged] for name, labels in firms.labels.items()}
+    return pd.DataFrame(named | {name: values.cpu().numpy()[merged] for name, values in columns.items()})

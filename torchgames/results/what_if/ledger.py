@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -48,7 +49,10 @@ class Ledger:
             }
             return
         firm = world.owner.unique(return_inverse=True)[1]
-        names = pd.Series(game.players).groupby(firm.cpu().numpy()).agg(" + ".join)
+        members: list[list[str]] = [[] for _ in range(int(firm.max()) + 1)]
+        for number, player in zip(firm.tolist(), game.players, strict=True):
+            members[number].append(player)
+        names = list(map(" + ".join, members))
         self.levels = {
             "total": Level(pd.DataFrame(index=[0]), 0 * game.owner),
             "market": Level(pd.DataFrame({"market": world.industry.markets}), world.industry.market),
@@ -102,12 +106,13 @@ class Ledger:
         """One row for each group of a level and each measure that is defined for it."""
         if name not in self.levels:
             return pd.DataFrame(columns=[name] * (name != "total") + ["measure", *columns])
-        parts = [
-            self.levels[name].labels.assign(
-                measure=key[1], **{column: entries[key].cpu().numpy() for column, entries in columns.items()}
-            )
-            for key in columns["baseline"]
-            if key[0] == name
-        ]
-        table = pd.concat(parts).sort_index(kind="stable").dropna(subset=["baseline", "predicted"], how="all")
-        return table.reset_index(drop=True)
+        labels, keys = self.levels[name].labels, [key for key in columns["baseline"] if key[0] == name]
+        values = {
+            column: torch.stack([entries[key] for key in keys], 1).cpu().numpy() for column, entries in columns.items()
+        }
+        group, measure = (~np.isnan(values["baseline"]) | ~np.isnan(values["predicted"])).nonzero()
+        return pd.DataFrame(
+            {label: names.array.take(group) for label, names in labels.items()}
+            | {"measure": np.array([key[1] for key in keys])[measure]}
+            | {column: grid[group, measure] for column, grid in values.items()}
+        )

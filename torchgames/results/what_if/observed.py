@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, get_args
 
@@ -9,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context, Observations
-from torchgames.errors import InputError
+from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
+from torchgames.games.markets.invertible import InvertibleMarket
 from torchgames.games.markets.market import as_market
 from torchgames.results.prediction import Rows
 from torchgames.results.record import FitRecord
+from torchgames.solvers.result import Equilibrium
 
 OwnShocks = Literal["auto", "observed", "none"]
 
@@ -30,7 +33,14 @@ class Observed(NamedTuple):
             raise InputError(f"shocks must be one of {', '.join(get_args(OwnShocks))}, not {choice!r}")
         if choice == "none" or (choice == "auto" and not has_shocks(fit)):
             return None
-        observations = observations_in(fit, rows) if fit.game.hidden_shocks else None
+        try:
+            observations = observations_in(fit, rows) if fit.game.hidden_shocks else None
+        except InputError as error:
+            if choice == "observed" or "gmm" in fit.game.methods:
+                raise
+            notice = f"The rows are played without their own shocks, as their play cannot be read. {error}"
+            warnings.warn(notice, FitWarning, stacklevel=2)
+            return None
         if observations is None and choice == "observed":
             raise InputError(f"observed shocks need a game that has shocks, and rows with their {fit.game.action_name}")
         return observations and cls(observations.batch.take(periods).like(fit.game.centre))
@@ -49,6 +59,15 @@ class Observed(NamedTuple):
         seen = (self.batch.action.nan_to_num() != 0).any(-1, keepdim=True)
         return {name: torch.where(seen, values, context.get(name, 0.0)) for name, values in implied.items()}
 
+    def as_equilibrium(self, game: Game, coefficients: Tensor) -> Equilibrium | None:
+        """The play, if all of it was seen and the game inverts it exactly. There is then nothing to solve."""
+        action = self.batch.action
+        sold = self.batch.outcomes.get("quantity", 0 * action) > 0
+        if not isinstance(as_market(game), InvertibleMarket) or not (sold == (action != 0)).all():
+            return None
+        action = action.expand(*coefficients.shape[:-2], -1, -1)
+        return Equilibrium(action, action.new_zeros(action.shape[:-1]))
+
     def on_sale(self, game: Game, context: Context, baseline: Context) -> Context:
         """Without the links that the baseline has rows for, and that the observed sales show were not on sale."""
         if (market := as_market(game)) is None:
@@ -59,7 +78,9 @@ class Observed(NamedTuple):
 
 def has_shocks(fit: FitRecord) -> bool:
     """Whether the fit takes its residuals for shocks that the players saw."""
-    return "gmm" in fit.game.methods
+    if "gmm" in fit.game.methods or fit.memory.get("reliability"):
+        return True
+    return fit.forecaster is not None and fit.forecaster.found
 
 
 def observations_in(fit: FitRecord, rows: Rows) -> Observations | None:

@@ -6,7 +6,7 @@ import difflib
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,7 @@ class World:
     context: Context
     owner: Tensor
     periods: int
+    _sold: list[tuple[Tensor, dict[str, Tensor]]] = field(default_factory=list, init=False, repr=False)
 
     @property
     def seller(self) -> Tensor:
@@ -55,7 +56,9 @@ class World:
 
     def sales(self, action: Tensor) -> dict[str, Tensor]:
         """Quantity, price, profit after tax and any tax revenue, each [..., periods, actions]."""
-        known = {self.game.action_name: action, **self.game.outcomes(self.coefficients, action, self.context)}
+        if not self._sold or self._sold[0][0] is not action:  # each table asks for those of the same play
+            self._sold[:] = [(action, self.game.outcomes(self.coefficients, action, self.context))]
+        known = {self.game.action_name: action, **self._sold[0][1]}
         sales = {name: known[name] for name in ("quantity", "price", "profit")}
         return sales | {"tax_revenue": self.context["tax"] * sales["quantity"]} if "tax" in self.context else sales
 
@@ -161,7 +164,7 @@ class Scenario:
                 replace(world, context={**observed.on_sale(game, world.context, self.before.context), **shocks})
                 for world in (before, after)
             )
-        old = before.equilibrium()
+        old = (observed and observed.as_equilibrium(game, before.coefficients)) or before.equilibrium()
         if self.saving and (industry := after.industry):
             cost = industry.cost_at(before.coefficients, old.action, before.context).clamp(min=0)
             saved = industry.as_cost_shock(after.coefficients, self.saving * after.merged * cost)
