@@ -9,7 +9,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 import torchgames as tg
-from torchgames.results.prediction import unobserved
+from torchgames.results.newcomers import unobserved
 from training import routing
 from training.policy_page import policy_page
 from training.results_file import require_writable, write_beside, write_result

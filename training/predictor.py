@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import torchgames as tg
 from torchgames.data.table import Table
-from torchgames.results.prediction import unobserved
+from torchgames.results.newcomers import unobserved
 from training import what_if
 from training.results_file import require_writable, write_result
 from training.saved_run import open_run, read_like_run

@@ -6,6 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchgames.estimators.gmm.first_stage import FirstStage
+from torchgames.estimators.gmm.identification import GIVEN
 from torchgames.estimators.start import first_guess, sparse_start, typical_error
 from torchgames.estimators.verdicts import likelihood_fit
 from torchgames.likelihood.archive import Archive, Memory
@@ -46,7 +48,12 @@ def by_likelihood(
             mode, growth = second, again
 
     found, dependence = mode.estimate.point.coefficients, Dependence()
-    if gaps is not None and any(dependence := Dependence.shown(game, found, batch)):
+    first_stage = FirstStage.of(game, batch)
+    if gaps is not None:
+        dependence = Dependence.shown(game, found, batch)
+        if first_stage and first_stage.is_declared and first_stage.is_strong:
+            dependence = dependence._replace(reliability=0.0)
+    if gaps is not None and any(dependence):
         coupled = Likelihood(game, batch, shard, Coupling.of(dependence, game, found, batch, gaps))
         second = constrained_mode(coupled, found, constraints, on_step)
         mode = second._replace(iterations=mode.iterations + second.iterations)
@@ -55,6 +62,8 @@ def by_likelihood(
     memory = Memory(constraints, prior.scale_source, point.shared, Archive.of(mode.estimate), dependence)
     fit, outcomes = likelihood_fit(game, prior, point, memory, batch), " and ".join(batch.outcomes)
     fit.statistics |= {"periods": len(batch.action), "iterations": mode.iterations, "converged": mode.converged}
+    if first_stage:
+        _say_what_it_rests_on(fit, first_stage, constraints, bool(dependence.reliability))
     valued = any((bound.isfinite() & (bound != 0)).any() for bound in (constraints.lower, constraints.upper))
     if not mode.converged:
         fit.warnings.append(f"The likelihood was still rising after {mode.iterations} iterations; trust the fit less.")
@@ -68,6 +77,16 @@ def by_likelihood(
             "Either they conflict with the play, or the fit is stuck; for predictions, leave them out."
         )
     return fit
+
+
+def _say_what_it_rests_on(fit: Fit, first_stage: FirstStage, constraints: Constraints, from_play: bool) -> None:
+    basis, warnings = first_stage.verdict(from_play)
+    fit.statistics["instrument_strength"] = {"slope": first_stage.strength} if first_stage.names else {}
+    if fit.game.split(constraints.fixed)["slope"].all():
+        fit.statistics["rests_on"] = GIVEN
+    else:
+        fit.statistics["rests_on"] = basis or fit.statistics["rests_on"]
+        fit.warnings += warnings
 
 
 def constrained_mode(likelihood: Likelihood, start: Tensor, constraints: Constraints, on_step: Hook) -> Mode:

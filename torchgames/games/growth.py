@@ -1,7 +1,7 @@
 """Firms and markets that a game does not know yet.
 
-A game can grow if its actions are labelled by firm and market, and its `arguments()` list them as `links`. New links
-go to the end, so that every earlier firm, market and link keeps its number.
+A game can grow if its actions are labelled by firm, market and any product and nest, and its `arguments()` list them
+as `links`. New links go to the end, so that every earlier firm, market and link keeps its number.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Batch, Context
 from torchgames.data.cells import by_appearance
-from torchgames.data.panel import Link
+from torchgames.data.panel import LINK_COLUMNS, Link
 from torchgames.data.table import Table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
@@ -78,7 +78,14 @@ class Growth:
             name: part.std() if len(part) > 1 else 0.0 for name, part in self.smaller.split(coefficients).items()
         }
         spread, prior = self.game.join(scatter), self.game.spread * start.where(self.game.positive, 1.0)
-        return (draws * spread.where(spread > 0, prior)).index_copy(1, self.position, errors)
+        draws = (draws * spread.where(spread > 0, prior)).index_copy(1, self.position, errors)
+        return draws[:, self.source].index_copy(1, self.position, errors)
+
+    @property
+    def source(self) -> Tensor:
+        """For each coefficient, that of the same product under its first owner; or itself, [coefficients]."""
+        places = self.game.split(torch.arange(len(self.game.centre), device=self.position.device))
+        return torch.cat([places[x.name][_first_of_product(x.labels, x.size)] for x in self.game.blocks])
 
     def _filled(self, earlier: Tensor, size: int, labels: Mapping[str, Sequence[str]]) -> Tensor:
         """`earlier` [n, ...] as [size, ...], for things that have these labels."""
@@ -91,12 +98,26 @@ class Growth:
             for thing, markets in members[members["index"] >= len(earlier)].groupby("index")["market"]:
                 if len(peers := known["index"][known["market"].isin(markets)].unique()):
                     values[cast(int, thing)] = earlier[peers.tolist()].median(0).values
+        if size > len(earlier) and "product" in labels:  # a product stays itself elsewhere, and under a new owner
+            product = torch.tensor(pd.factorize(np.array(labels["product"]))[0], device=values.device)
+            for thing in range(len(earlier), size):
+                if (same := product[: len(earlier)] == product[thing]).any():
+                    values[thing] = earlier[same].median(0).values
+            values[len(earlier) :] = values[_first_of_product(labels, size)[len(earlier) :]]
         return values
+
+
+def _first_of_product(labels: Mapping[str, Sequence[str]], size: int) -> list[int]:
+    """For each of the things with these labels, the first that is the same product in the same market."""
+    if not {"product", "market"} <= labels.keys():
+        return list(range(size))
+    first: dict[tuple[str, str], int] = {}
+    return [first.setdefault(key, at) for at, key in enumerate(zip(labels["product"], labels["market"], strict=True))]
 
 
 def absent_values(game: Game, table: Table) -> Batch:
     """What each tensor holds for a link that has no row. `game` knows all the table's links."""
-    stranger = (NOBODY, NOBODY if "market" in table else game.action_labels["market"][0])
+    stranger = tuple(NOBODY if column in table else names[0] for column, names in game.action_labels.items())
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         return with_links(game, [stranger]).read(table).batch.map(lambda values: values.flatten()[-1:].sum())
 
@@ -113,10 +134,12 @@ def padded(batch: Batch, larger: Game, later: Context, absent: Batch) -> Batch:
     for name, values in batch.context.items():
         if name in later:
             shape = list(later[name].shape[1:])
+        elif not name.endswith("capacity"):  # such as instruments, which a table to predict need not have
+            shape = [len(larger.owner), *values.shape[2:]]
         else:  # a limit, on firms or on markets, that the later periods lack
             label = "firm" if name.startswith("firm") else "market"
             shape = [len(set(larger.action_labels[label]))]
-        context[name] = pad(values, shape, absent.context.get(name, torch.inf))
+        context[name] = pad(values, shape, absent.context.get(name, torch.inf if name.endswith("capacity") else 0))
     outcomes = {name: pad(values, larger.owner.shape, torch.nan) for name, values in batch.outcomes.items()}
     return Batch(context, pad(batch.action, larger.owner.shape, absent.action), outcomes)
 
@@ -124,13 +147,14 @@ def padded(batch: Batch, larger: Game, later: Context, absent: Batch) -> Batch:
 def entrants_of(game: Game, table: Table, period: np.ndarray) -> dict[int, list[Link]]:
     """The links that the game lacks, by the number of the period in which each first has a row."""
     known: list[Link] = []
-    if set(game.action_labels) == {"firm", "market"} and "firm" in table:
+    columns = [column for column in game.action_labels if column != "market" or column in table]
+    if {"firm", "market"} <= game.action_labels.keys() <= set(LINK_COLUMNS) and all(x in table for x in columns):
         with suppress(NotImplementedError):
             known = game.arguments().get("links", [])
     if not known or ("market" not in table and len(set(game.action_labels["market"])) > 1):
         return {}
-    code, names = table.distinct("firm", *["market"] * ("market" in table))
-    links, present = [(*link, known[0][1])[:2] for link in names], set(map(tuple, known))
+    (code, links), present = table.distinct(*sorted(columns, key=LINK_COLUMNS.index)), set(map(tuple, known))
+    links = links if "market" in table else [(firm, known[0][1], *rest) for firm, *rest in links]
     rows = np.flatnonzero(np.array([link not in present for link in links], dtype=bool)[code])
     rows = rows[period[rows].argsort(kind="stable")]
     found: dict[int, list[Link]] = {}

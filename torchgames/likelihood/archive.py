@@ -88,7 +88,7 @@ class Memory:
 
     def stored(self) -> dict[str, Any]:
         """As `Fit.memory` and checkpoints have it. These keys are part of the format."""
-        constraints = {"leader": self.constraints.tie, "lower": self.constraints.lower, "upper": self.constraints.upper}
+        constraints = self.constraints.stored()
         stored: dict[str, Any] = {"freedom": constraints, "scale_source": self.scale_source, "shared": self.shared}
         stored |= {"persistence": self.dependence.persistence, "reliability": self.dependence.reliability}
         if (archive := self.archive) is None:
@@ -99,7 +99,7 @@ class Memory:
 
     @classmethod
     def restored(cls, stored: Mapping[str, Any]) -> Self:
-        constraints, archive = Constraints(*(stored["freedom"][key] for key in ("leader", "lower", "upper"))), None
+        constraints, archive = Constraints.restored(stored["freedom"]), None
         if evidence := stored.get("evidence"):
             residuals = _by_kind(Residuals(evidence["squares"], evidence["counts"]), [ACTION, *stored["outcomes"]])
             loss = Quadratic(evidence["origin"], evidence["gram"], evidence["score"])

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchgames.data.header import clean
 from torchgames.errors import InputError
 from torchgames.games.base import Block, Game
+from torchgames.games.growth import Growth
 from torchgames.solvers.jacobian import sum_by
 
 
@@ -71,6 +72,19 @@ class Constraints:
             if impossible.any():
                 raise InputError(f"the restrictions on '{name}' contradict each other, or the sign that it must have")
         return cls(tie, lower, upper)
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Tensor]) -> Constraints:
+        return cls(stored["leader"], stored["lower"], stored["upper"])
+
+    def stored(self) -> dict[str, Tensor]:
+        """These keys are part of the checkpoint format."""
+        return {"leader": self.tie, "lower": self.lower, "upper": self.upper}
+
+    def grown(self, growth: Growth) -> Constraints:
+        """For a larger game, whose newcomers have no restrictions."""
+        tie = Constraints.of(growth.game).tie.index_copy(0, growth.position, growth.position[self.tie])
+        return Constraints(tie, growth.embed(self.lower, -torch.inf), growth.embed(self.upper, torch.inf))
 
     @property
     def fixed(self) -> Tensor:

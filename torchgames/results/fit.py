@@ -15,7 +15,7 @@ from torchgames.results import checkpoint, markups, prediction, shocks, storage,
 from torchgames.results.design import designer
 from torchgames.results.design.policy import Policy
 from torchgames.results.design.question import Custom, LeverName, ObjectiveName, Per, Question
-from torchgames.results.newcomers import Newcomers
+from torchgames.results.newcomers import Newcomers, asking
 from torchgames.results.record import FitRecord
 from torchgames.results.what_if.answer import answer
 from torchgames.results.what_if.counterfactual import Counterfactual
@@ -45,7 +45,7 @@ class Fit(FitRecord):
             forecast_interval: a level for `forecast_low` and `forecast_high`, which bound what will be observed.
             newcomers: "typical" gives unknown firms their market's typical parameters, and marks them in `newcomer`.
         """
-        return prediction.predict(self, data, interval, forecast_interval, newcomers)
+        return asking(self, lambda fit: prediction.predict(fit, data, interval, forecast_interval, newcomers), data)
 
     def shocks(self, data: Source | Observations | None = None) -> pd.DataFrame:
         """The hidden shocks of the last fitted periods, or of observed `data`. It has no rows if the fit found none.
@@ -79,7 +79,8 @@ class Fit(FitRecord):
             shocks: "observed" keeps the shocks that the baseline's own play implies, so that the baseline is what
                 happened. "auto" does so if the fit has hidden shocks, and "none" never.
         """
-        return answer(self, Scenario.of(self, data, baseline, exit, merge, tax, saving, shocks), interval)
+        changes = baseline, exit, merge, tax, saving, shocks
+        return asking(self, lambda fit: answer(fit, Scenario.of(fit, data, *changes), interval), data, baseline)
 
     def design(
         self,
@@ -131,7 +132,7 @@ class Fit(FitRecord):
 
         An `interval` such as 0.9 adds the ends of each, as in `markup_low` and `markup_high`.
         """
-        return markups.markups(self, data, interval)
+        return asking(self, lambda fit: markups.markups(fit, data, interval), data)
 
     def substitution(
         self,
@@ -142,7 +143,7 @@ class Fit(FitRecord):
     ) -> pd.DataFrame:
         """For each pair of a market's products, the `elasticity` of the second's sales to the first's price, and the
         `diversion` ratio from the first to the second. By default in the last period. `interval` is as above."""
-        return markups.substitution(self, data, market, period, interval)
+        return asking(self, lambda fit: markups.substitution(fit, data, market, period, interval), data)
 
     def deviations(self, data: Source | Observations) -> pd.DataFrame:
         """What each player could have gained in each period by deviating alone, largest first."""

@@ -2,23 +2,68 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, get_args
+from functools import reduce
+from typing import Literal, TypeVar, get_args
 
-from torchgames.data.table import Table
-from torchgames.errors import InputError
+import torch
+
+from torchgames.data.batch import Observations
+from torchgames.data.panel import named
+from torchgames.data.table import Source, Table, read_table
+from torchgames.errors import FitWarning, InputError
+from torchgames.games.base import Game
 from torchgames.games.growth import Growth, absent_values, admitting, padded
 from torchgames.likelihood.uncertainty import Uncertainty
 from torchgames.model import InverseGame
 from torchgames.results.record import FitRecord
 
 Newcomers = Literal["refuse", "typical"]
+Answer = TypeVar("Answer")
 
 
 def admits(newcomers: Newcomers) -> bool:
     if newcomers not in get_args(Newcomers):
         raise InputError(f"unknown newcomers '{newcomers}'; choose from {', '.join(get_args(Newcomers))}")
     return newcomers == "typical"
+
+
+def asking(fit: FitRecord, ask: Callable[[FitRecord], Answer], *data: Source | Observations | None) -> Answer:
+    """`ask(fit)`, where the data may also name what the fit has not seen but describes in full: a product under a new
+    owner, or one that only its signals tell from the others."""
+    try:
+        return ask(fit)
+    except InputError:
+        tables = [each for each in data if each is not None and not isinstance(each, Observations)]
+        if (larger := reduce(_with_described, tables, fit)) is fit:
+            raise
+    return ask(larger)
+
+
+def _with_described(fit: FitRecord, data: Source) -> FitRecord:
+    game = fit.game
+    if "product" not in game.action_labels or type(fit.model) is not InverseGame:
+        return fit
+    table = unobserved(game, read_table(data, action=game.action_name, known=game.action_labels))
+    if (larger := admitting(game, table)) is game:
+        return fit
+    growth = Growth(game, larger)
+    if not torch.isin(growth.source, growth.position).all():
+        return fit
+    first = named({column: names[len(game.owner)] for column, names in larger.action_labels.items()})
+    notice = (
+        f"{table.name} has {len(larger.owner) - len(game.owner):,} offer(s) new to the fit, such as {first}. "
+        "A product keeps its demand and costs under a new owner, and a new one is described by its shifters."
+    )
+    warnings.warn(notice, FitWarning, stacklevel=5)
+    return with_newcomers(fit, table)
+
+
+def unobserved(game: Game, table: Table) -> Table:
+    """The table without what was observed, which a prediction does not depend on, and so need not be valid."""
+    return table.without(*{game.action_name, "price", "quantity"} - set(game.given))
 
 
 def with_newcomers(fit: FitRecord, table: Table) -> FitRecord:
@@ -40,7 +85,7 @@ def with_newcomers(fit: FitRecord, table: Table) -> FitRecord:
         fit,
         model=InverseGame(game, start=coefficients),
         uncertainty=uncertainty,
-        unidentified=fit.unidentified and [marks.get(at, "It is a newcomer's.") for at in range(len(coefficients))],
+        unidentified=fit.unidentified and [marks.get(at, "It is a newcomer's.") for at in growth.source.tolist()],
         history=history,
-        memory={},
+        memory={"reliability": fit.memory.get("reliability")},
     )

@@ -20,7 +20,7 @@ from torchgames.games.base import Game
 from torchgames.games.markets.market import as_market
 from torchgames.games.shortcut import Period
 from torchgames.likelihood.uncertainty import Uncertainty, check_level, ends
-from torchgames.results.newcomers import Newcomers, admits, with_newcomers
+from torchgames.results.newcomers import Newcomers, admits, unobserved, with_newcomers
 from torchgames.results.record import FitRecord
 
 CELLS_PER_INTERVAL = 20_000  # periods are taken this many actions at a time, as each needs hundreds of draws
@@ -71,11 +71,6 @@ class Rows(NamedTuple):
         period, action = self.cells.numpy()
         added = {name: values.numpy(force=True)[period, action] for name, values in columns.items()}
         return assigned(self.frame.rename(columns=renamed) if renamed else self.frame, added)
-
-
-def unobserved(game: Game, table: Table) -> Table:
-    """The table without what was observed, which a prediction does not depend on, and so need not be valid."""
-    return table.without(*{game.action_name, "price", "quantity"} - set(game.given))
 
 
 def horizons(fit: FitRecord, periods: Sequence[str]) -> np.ndarray:

@@ -130,7 +130,7 @@ class Progress:
             )
         try:
             complete, misplaced = self.periods.add(
-                rows, self.screen.schema.names, self.screen.format.dates, piece.whole, links(self.learner)
+                rows, self.screen.schema.keys, self.screen.format.dates, piece.whole, links(self.learner)
             )
         except OutOfOrder as error:
             raise tg.InputError(f"{self.name}, {error}") from None
@@ -180,8 +180,9 @@ class Progress:
                 self.tally.labels += labels
                 self.label_changes(self.learner.changes)
                 del self.tally.labels[:-LABELS_KEPT]
-                for firm, market in links(self.learner)[len(known) or _first_period_rows(rows) :]:
-                    self.tally.note(f"The firm {quoted(firm)} is new in the market {quoted(market)}, and has joined.")
+                for firm, market, *product in links(self.learner)[len(known) or _first_period_rows(rows) :]:
+                    who = "".join(f"product {quoted(name)} of the " for name in product) + f"firm {quoted(firm)}"
+                    self.tally.note(f"The {who} is new in the market {quoted(market)}, and has joined.")
                 for warning in caught:
                     self.tally.note(str(warning.message))
                 if unused := [*(column for column in table.columns if column not in table.used), *ignored]:

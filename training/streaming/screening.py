@@ -32,13 +32,15 @@ class Schema:
     """What a game reads of a table.
 
     Attributes:
-        names: the columns that together tell one row from another.
+        names: the columns that say whose row it is, and when.
+        keys: those that together tell one row from another. Until the game has seen rows, any `product` may.
         numbers: the check of each of its own columns of numbers; a game of firms in markets has the `usual` ones too.
         needed: the columns that it cannot do without.
     """
 
     action: str
     names: list[str]
+    keys: list[str]
     numbers: Mapping[str, Check]
     usual: bool
     needed: list[str]
@@ -46,7 +48,7 @@ class Schema:
     @classmethod
     def of(cls, game: tg.Game | type[tg.Game]) -> Schema:
         labels = ["firm", "market"] if isinstance(game, type) else [label.lower() for label in game.action_labels]
-        action, usual = game.action_name.lower(), labels == ["firm", "market"] and not game.given
+        action, usual = game.action_name.lower(), labels[:2] == ["firm", "market"] and not game.given
         numbers = {
             column.lower(): partial(checks.finite, allowed=given.default)
             for name, given in entries(game.given).items()
@@ -55,7 +57,9 @@ class Schema:
         names = ["period", *labels, *["firm"] * ("player" in labels and "firm" not in labels)]
         needed = ["firm", *getattr(game, "signals", ()), *getattr(game, "cost_shifters", ())]
         needed += ["market"] * (len(getattr(game, "markets", ())) > 1)
-        return cls(action, names, {**numbers, action: checks.finite}, usual, ["period", *needed * usual, action])
+        needed += [*labels[2:], *getattr(game, "instruments", ())]
+        keys = [*names, *["product"] * isinstance(game, type)]
+        return cls(action, names, keys, {**numbers, action: checks.finite}, usual, ["period", *needed * usual, action])
 
     def check_of(self, column: str) -> Check | None:
         """None unless the column holds numbers."""

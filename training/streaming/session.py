@@ -19,6 +19,7 @@ from torchgames.data.files import write_text
 from torchgames.data.table_format import quoted
 from torchgames.data.writing import write_table
 from torchgames.estimators.online.learner import recent
+from torchgames.results.markups import has_markups
 from training import folder
 from training.config import config_text
 from training.settings.stream import Settings
@@ -149,6 +150,9 @@ class Session:
             folder.write_metrics(self.out, metrics)
             if idle:  # a long table, which can wait while periods keep coming
                 write_table(fit.shocks(), self.out / folder.SHOCKS)
+                if has_markups(fit) and (history := fit.history):
+                    latest = tg.Observations(*history.batch, periods=history.periods)
+                    write_table(fit.markups(latest).dropna(subset="markup"), self.out / folder.MARKUPS)
         self._announce(outlook)
         self.saved_at = time.perf_counter()
         self.saving_took = self.saved_at - began

@@ -19,7 +19,7 @@ from training.streaming.scoring import Contest
 from training.streaming.screening import Schema, Screen
 from training.streaming.sources import Place
 
-BUILT_IN = {"cournot": "Cournot", "bertrand": "Bertrand"}
+BUILT_IN = {"cournot": "Cournot", "bertrand": "Bertrand", "logit": "Logit"}
 TABLE = ("columns", "wide")
 
 
@@ -83,7 +83,7 @@ def _read(run: Path) -> dict[str, Any]:
 
 
 def _fresh(settings: Settings, start: tg.Game | type[tg.Game] | tg.Fit) -> State:
-    learner = tg.OnlineLearner(start, method=settings.method, half_life=settings.half_life, shocks=settings.shocks)
+    learner = tg.OnlineLearner(start, **settings.model_dump(include={"method", "half_life", "shocks", "conduct"}))
     settings = settings.model_copy(update={"method": learner.method, "shocks": learner.shocks})
     game = start.game if isinstance(start, tg.Fit) else start
     progress = Progress(learner, Screen(Schema.of(game), settings.table_format()))
@@ -117,6 +117,7 @@ def _resumed(settings: Settings, contents: Mapping[str, Any], own: tg.Game | Non
     game = storage.unpack_game(contents["fit"]["game"], own)
     _require_game(settings, game)
     stored = {"method": learner.method, "half_life": learner.half_life, "shocks": learner.shocks, **contents["table"]}
+    stored["conduct"] = getattr(game, "conduct", None)
     for name, value in stored.items():
         if name in settings.model_fields_set and getattr(settings, name) != value:
             raise tg.InputError(

@@ -18,7 +18,8 @@ from torchgames.model import InverseGame
 from torchgames.results.fit import Fit
 
 NONLINEAR = ("slope", "nesting", "conduct")
-MOST_NESTING = 0.999
+MOST_NESTING, LEAST_CONDUCT = 0.999, -0.9
+BY_CHANCE = 3.5  # standard errors
 FEW_NEGATIVE = 0.02  # the share of negative costs that extreme shocks can explain
 VAGUE = {"slope": 0.5, "nesting": 0.25, "conduct": 0.5}  # standard errors that say nothing; the slope's is relative
 
@@ -32,7 +33,7 @@ IMPRECISE = "Its standard error is too large for it to mean much; more data, or 
 
 def by_gmm(game: InvertibleMarket, batch: Batch, restricted: Constraints) -> Fit:
     """A coefficient that would pass a bound is held there, and the others are estimated again."""
-    rows, constraints = game.inversion(batch), restricted
+    rows, constraints, conduct_is_open = game.inversion(batch), restricted, False
     lower, upper = _bounds(game, restricted)
     position = {name: int(game.slot(name)[0]) for name in NONLINEAR if name in game.split(game.centre)}
     assumed = {"nesting": 0.0, "conduct": 0.0 if game.conduct == "estimate" else game.conduct}
@@ -54,12 +55,23 @@ def by_gmm(game: InvertibleMarket, batch: Batch, restricted: Constraints) -> Fit
             first = [at for at in position.values() if at in beyond]  # the others follow from these
             beyond = beyond.new_tensor(first[:1]) if first else beyond
         if not len(beyond):
-            break
+            errors = _errors(equations, values, near, [position[name] for name in plan.moments])
+            if "conduct" not in plan.moments:
+                break
+            # An estimate may pass collusion by chance, and is kept then, so that its interval holds its level.
+            at, deviation = position["conduct"], float(errors[:, position["conduct"]].square().mean().sqrt())
+            conduct_is_open, conduct = deviation > VAGUE["conduct"], values["conduct"]
+            if not conduct_is_open and max(conduct - 1, LEAST_CONDUCT - conduct) < BY_CHANCE * deviation + 1e-6:
+                break
+            coefficients[at] = 0.0 if conduct_is_open else min(max(conduct, LEAST_CONDUCT), 1.0)
+            beyond = beyond.new_tensor([at])
         held = torch.zeros_like(game.positive).index_fill_(0, beyond, True)
         constraints = constraints.holding(held, coefficients.clamp(lower, upper))
-    errors = _errors(equations, values, near, [position[name] for name in plan.moments])
+    if conduct_is_open:
+        plan.leave_conduct_open()
     fit = Fit(InverseGame(game.around(coefficients, batch), start=coefficients), "gmm", in_money=True)
-    fit.uncertainty, fit.memory = Uncertainty(errors), {"bounds": {"lower": lower, "upper": upper}}
+    fit.uncertainty = Uncertainty(errors)
+    fit.memory = {"bounds": {"lower": lower, "upper": upper}, "restrictions": restricted.stored()}
     fit.statistics = {
         "periods": len(batch.action),
         "rests_on": " ".join(plan.rests_on),
@@ -142,7 +154,7 @@ def _mark(fit: Fit, equations: Equations, plan: Plan, position: dict[str, int], 
     game, doubts, marks = equations.game, dict(plan.doubts), [ON_BOUND * bool(x) for x in held.tolist()]
     deviation, positions = fit.uncertainty.errors.square().mean(0).sqrt(), game.split(torch.arange(len(held)))
     for name, at in position.items():
-        if held[at]:
+        if held[at] and name not in doubts:
             fit.warnings.append(
                 f"The data would put the {name} beyond {float(fit.coefficients[at]):g}, where it is held."
             )

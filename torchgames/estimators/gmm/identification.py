@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchgames.errors import InputError
 from torchgames.estimators.gmm.equations import Equations, Moment, Values
-from torchgames.estimators.gmm.instruments import STRONG, Instruments, solve
+from torchgames.estimators.gmm.instruments import STRONG, Instruments, listed, solve
 from torchgames.estimators.gmm.regression import COLLINEAR, side_by_side
-from torchgames.games.markets.market import CONDUCT_OPEN
+from torchgames.games.markets.market import CONDUCT_OPEN, INSTRUMENT
 
-MOSTLY = 0.5  # instruments are not credible if their slope makes more than this share of the costs negative
-NAMES_SHOWN = 3
+# Instruments are not credible if their slope makes more than this share of the costs negative. Cost shifters get less
+# credit than columns that the user has declared to be instruments.
+MOSTLY, OFTEN = 0.5, 0.1
 
 UNCORRELATED = (
     "The slope rests on the assumption that hidden shocks to demand and to costs are uncorrelated (MacKay and Miller)."
@@ -44,6 +45,10 @@ class Plan:
     rests_on: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     doubts: dict[str, str] = field(default_factory=dict)
+
+    def leave_conduct_open(self) -> None:
+        self.doubts["conduct"] = CONDUCT_OPEN
+        self.warnings.append(f"The conduct is held at 0. {CONDUCT_OPEN}")
 
 
 def identify(equations: Equations, given: Values, known_costs: bool) -> Plan:
@@ -101,7 +106,7 @@ class _Demand:
         """The table's own. If those are weak, with rivals' shifters too (Berry, Levinsohn and Pakes, 1995)."""
         equations, rows = self.equations, self.equations.rows
         for columns in [rows.instruments, *[rows.instruments | rows.rival_shifters] * bool(rows.rival_shifters)]:
-            instruments = Instruments(columns, equations.demand, equations.clusters)
+            instruments = Instruments(columns, equations.demand.residual, equations.clusters)
             strength = instruments.strength(self.regressors)
             if min(strength) >= STRONG:
                 break
@@ -109,7 +114,7 @@ class _Demand:
         return instruments
 
     def _by_instruments(self, instruments: Instruments, insist: bool) -> bool:
-        plan, names = self.plan, _listed(instruments.names)
+        plan, names = self.plan, listed(instruments.names)
         if len(instruments.names) < len(self.columns):
             if insist:
                 raise InputError("too few instruments vary beyond the effects and signals; add instrument_* columns")
@@ -142,7 +147,8 @@ class _Demand:
             return ""  # that is the nests' fault, which the bounds report
         negative = float((self.equations.costs(values | {"conduct": 0.0}) < 0).double().mean())
         reason = f"give a slope of {values['slope']:.3g} that makes {negative:.0%} of the marginal costs negative"
-        return f"{reason}, as if they moved with demand" if negative > MOSTLY else ""
+        declared = any(name.startswith(INSTRUMENT) for name in self.equations.rows.instruments)
+        return f"{reason}, as if they moved with demand" if negative > (MOSTLY if declared else OFTEN) else ""
 
     def _by_pricing(self, known_cost: Tensor | None) -> None:
         """The covariance is quadratic in the slope, and the larger root is the one. Newton finds it from above."""
@@ -155,7 +161,7 @@ class _Demand:
         (plan.strength["nesting"],) = instruments.strength(column[:, None])
         if plan.strength["nesting"] >= STRONG:
             instrument = instruments.basis @ (instruments.basis.T @ column)
-            plan.rests_on.append(f"The nesting rests on the instruments {_listed(instruments.names)}.")
+            plan.rests_on.append(f"The nesting rests on the instruments {listed(instruments.names)}.")
         else:
             instrument = column
             plan.doubts |= dict.fromkeys(self.columns, NESTING_OPEN)
@@ -179,12 +185,11 @@ def _identify_conduct(equations: Equations, plan: Plan) -> None:
     quality = quality - equations.demand.residual(quality - equations.demand.offset)
     price = rows.price - equations.supply.residual(rows.price)
     expected = rows.collusive_gain(quality - values["slope"] * price, values["nesting"])
-    instruments = Instruments({"expected gain": expected}, equations.supply, equations.clusters)
+    instruments = Instruments({"expected gain": expected}, equations.supply.residual, equations.clusters)
     gain = equations.supply.residual(rows.markup(values["nesting"], 1.0) - rows.markup(values["nesting"], 0.0))
     (plan.strength["conduct"],) = instruments.strength(gain[:, None])
     if plan.strength["conduct"] < STRONG:
-        plan.doubts["conduct"] = CONDUCT_OPEN
-        plan.warnings.append(f"The conduct is held at 0. {CONDUCT_OPEN}")
+        plan.leave_conduct_open()
         return
     plan.moments["conduct"] = _on_costs(instruments.basis[:, 0])
     plan.rests_on.append(
@@ -199,7 +204,3 @@ def _on_demand(instrument: Tensor) -> Moment:
 
 def _on_costs(instrument: Tensor) -> Moment:
     return lambda demand_shock, cost_shock: instrument * cost_shock
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:NAMES_SHOWN]) + f" and {len(names) - NAMES_SHOWN} more" * (len(names) > NAMES_SHOWN)

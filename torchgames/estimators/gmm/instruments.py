@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
 from torchgames.estimators.gmm.clusters import Clusters
-from torchgames.estimators.gmm.regression import COLLINEAR, Regression, orthonormal, side_by_side
+from torchgames.estimators.gmm.regression import COLLINEAR, orthonormal, side_by_side
 
 STRONG = 10.0  # the F statistic below which instruments count as weak (Staiger and Stock, 1997)
 LARGEST_F = 1e9
+NAMES_SHOWN = 3
 
 
 class Instruments:
-    """Those of the `columns` [rows] that add something to the regression's own: their `names`, and a `basis`."""
+    """Those of the `columns` [rows] of which a regression leaves a `residual`: their `names`, and a `basis`."""
 
-    def __init__(self, columns: Mapping[str, Tensor], regression: Regression, clusters: Clusters) -> None:
-        given = side_by_side(list(columns.values()), regression.offset)
-        self.basis, kept = orthonormal(regression.residual(given), given.norm(dim=0))
+    def __init__(self, columns: Mapping[str, Tensor], residual: Callable[[Tensor], Tensor], clusters: Clusters) -> None:
+        given = side_by_side(list(columns.values()), clusters.run.double())
+        self.basis, kept = orthonormal(residual(given), given.norm(dim=0))
         self.names, self.clusters = [list(columns)[place] for place in kept], clusters
 
     def strength(self, regressors: Tensor) -> list[float]:
@@ -49,6 +50,10 @@ class Instruments:
         terms = self.basis * residual[:, None]
         terms = terms - terms.mean(0)
         return self.basis @ torch.linalg.pinv(terms.T @ terms, hermitian=True) @ first_stage
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:NAMES_SHOWN]) + f" and {len(names) - NAMES_SHOWN} more" * (len(names) > NAMES_SHOWN)
 
 
 def solve(instruments: Tensor, response: Tensor, regressors: Tensor) -> Tensor:

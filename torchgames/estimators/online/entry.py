@@ -11,6 +11,7 @@ from torchgames.data.batch import Batch
 from torchgames.data.table import Table
 from torchgames.games.base import Game
 from torchgames.games.growth import BY_COEFFICIENT, absent_values, corner, entrants_of, with_links
+from torchgames.games.markets.market import Conduct, under_conduct
 from torchgames.likelihood.outliers import winsorised_batch
 
 
@@ -23,12 +24,13 @@ class Stage(NamedTuple):
     absent: Batch | None = None
 
 
-def stages(game: Game | type[Game], table: Table) -> Iterator[Stage]:
+def stages(game: Game | type[Game], table: Table, conduct: Conduct | None = None) -> Iterator[Stage]:
     """Read a table with a game that grows. A class starts as the game of the first period."""
     period = table.periods().period
     if isinstance(game, type):
         game = game.from_table(table.take(period == 0), calibrate=False)  # type: ignore[attr-defined]
     assert isinstance(game, Game)
+    game = under_conduct(game, conduct)
     entrants = entrants_of(game, table, period)
     starts = sorted({0, *entrants})
     for start, end in zip(starts, [*starts[1:], len(period)], strict=True):

@@ -25,6 +25,7 @@ from torchgames.forecasting.history import Shocks, wants_shocks
 from torchgames.games.base import Game
 from torchgames.games.default import DEFAULT_GAME
 from torchgames.games.growth import admitting
+from torchgames.games.markets.market import Conduct, under_conduct
 from torchgames.games.shortcut import Shortcut
 from torchgames.likelihood.archive import Memory
 from torchgames.model import InverseGame
@@ -45,9 +46,10 @@ class OnlineLearner:
     Args:
         start: a game, the class of one that rows describe in full, or a fit to go on from. It is left unchanged.
         method: "likelihood", in recursive form, or "sub", by exponentiated gradient. By default the first that the
-            game has, or that the fit allows.
+            game has, or that the fit allows. Logit has "gmm", on a rolling window.
         half_life: after this many periods, a period counts half. A change that is noticed ends its weight at once.
         shocks: as for `fit`. By default "auto", or what the fit to go on from had.
+        conduct: as for `fit`. A fit to go on from keeps its own.
     """
 
     def __init__(
@@ -57,12 +59,16 @@ class OnlineLearner:
         method: str | None = None,
         half_life: float | None = None,
         shocks: Shocks | None = None,
+        conduct: Conduct | None = None,
     ) -> None:
         if half_life is not None and not 1 <= half_life < math.inf:
             raise InputError(f"half_life must be a number of periods, at least 1, not {half_life}")
         self.method, self.half_life = _method_for(start, method), half_life and float(half_life)
         inherited = "none" if isinstance(start, Fit) and start.history and not start.history.shocks else "auto"
         self.shocks: Shocks = shocks or inherited  # type: ignore[assignment]
+        if isinstance(start, Fit) and under_conduct(start.game, conduct) is not start.game:
+            raise InputError(f"the fit to go on from has another conduct than {conduct}; leave it out, or start cold")
+        start, self._conduct = under_conduct(start, conduct) if isinstance(start, Game) else start, conduct
         self._start, self._outlook, self._shortcut = copy.deepcopy(start), Outlook(), Shortcut()
         self._settings = (self.method, self.half_life, wants_shocks(self.shocks))
         self._tracker: Tracker | None = None
@@ -212,7 +218,7 @@ class OnlineLearner:
         assert not isinstance(game, Fit)
         table = self._table(periods)
         table.require(game.action_name.lower())
-        found = entry.stages(game, table)
+        found = entry.stages(game, table, self._conduct)
         return [stage._replace(labels=[""]) if stage.labels == [UNLABELLED] else stage for stage in found]
 
     def _table(self, rows: Source) -> Table:
@@ -249,10 +255,11 @@ def action_labels(learner: OnlineLearner) -> Mapping[str, Sequence[str]]:
     return learner._tracker.game.action_labels if learner._tracker else {}
 
 
-def links(learner: OnlineLearner) -> list[tuple[str, str]]:
-    """The (firm, market) pairs so far, in the order in which they joined; none for another kind of game."""
+def links(learner: OnlineLearner) -> list[tuple[str, ...]]:
+    """Each firm, market and any product so far, in the order in which they joined; none for another kind of game."""
     labels = action_labels(learner)
-    return list(zip(labels.get("firm", ()), labels.get("market", ()), strict=False))
+    columns = ["firm", "market", *["product"] * ("product" in labels)]
+    return list(zip(*(labels.get(column, ()) for column in columns), strict=False))
 
 
 def unpack(contents: Mapping[str, Any], game: Game | None = None) -> OnlineLearner:
@@ -266,6 +273,7 @@ def unpack(contents: Mapping[str, Any], game: Game | None = None) -> OnlineLearn
     )
     if packed["state"] is None:
         learner._start, learner._tracker = type(fit.game), None
+        learner._conduct = getattr(fit.game, "conduct", None)
     else:
         learner._tracker = schema.restored(packed["state"], learner.method, game)
     return learner
@@ -275,13 +283,15 @@ def _method_for(start: Game | type[Game] | Fit, method: str | None) -> str:
     game = start.game if isinstance(start, Fit) else start
     name = game.__name__ if isinstance(game, type) else type(game).__name__
     if not (allowed := [known for known in game.methods if known in ESTIMATORS]):
-        raise InputError(f"{name} has neither of the online methods, {' and '.join(ESTIMATORS)}; fit it in one batch")
+        raise InputError(f"{name} has neither of the online methods, likelihood and sub; fit it in one batch")
     if method is not None and method not in allowed:
         raise InputError(f"the method '{method}' does not work online with {name}; choose from {', '.join(allowed)}")
     if not isinstance(start, Fit):
         return method or allowed[0]
     if type(start.model) is not InverseGame or start.model.normalisation != "curvature":
         raise InputError("a fit with a network, or on the plain simplex, cannot be continued online; start cold")
+    if start.method == "gmm":
+        return start.method
     if start.memory:
         if method == "sub" and Memory.restored(start.memory).constraints.any:
             raise InputError("this fit has restrictions, which need the method 'likelihood', not 'sub'")

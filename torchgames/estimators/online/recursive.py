@@ -97,9 +97,7 @@ class Recursive(Memory):
 
     def grow(self, growth: Growth) -> None:
         """Newcomers have no restrictions, and the archive says nothing of them."""
-        old, position = self.constraints, growth.position
-        tie = Constraints.of(growth.game).tie.index_copy(0, position, position[old.tie])
-        self.constraints = Constraints(tie, growth.embed(old.lower, -torch.inf), growth.embed(old.upper, torch.inf))
+        self.constraints, position = self.constraints.grown(growth), growth.position
         if self.archive is None:
             return
         (origin, information, score), residuals, rows = self.archive

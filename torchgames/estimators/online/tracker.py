@@ -19,16 +19,19 @@ from torchgames.estimators.online import entry, window
 from torchgames.estimators.online.changes import Detector
 from torchgames.estimators.online.gradient import Gradient
 from torchgames.estimators.online.recursive import Recursive
+from torchgames.estimators.online.rolling import FEWEST_PERIODS, Rolling, window_length
 from torchgames.estimators.online.schedule import REFIT_GROWTH, Schedule
-from torchgames.forecasting.history import History
+from torchgames.forecasting.history import MAX_PERIODS, History
 from torchgames.games.base import Game
-from torchgames.games.growth import Growth, padded
+from torchgames.games.growth import Growth, padded, with_links
 from torchgames.games.layout import market_numbers
 from torchgames.likelihood.outliers import varying
 from torchgames.results.fit import Fit
 from torchgames.solvers.jacobian import sum_by
 
-ESTIMATORS: dict[str, type[Recursive | Gradient]] = {kind.method: kind for kind in (Recursive, Gradient)}
+Estimator = Recursive | Gradient | Rolling
+
+ESTIMATORS: dict[str, type[Estimator]] = {kind.method: kind for kind in (Recursive, Gradient, Rolling)}
 CHANGES_KEPT = 1000
 FIRST_WATCHED = 8  # the predictions before this many periods miss too widely to be a baseline
 UNUSUAL = 0.75  # a link's presence or absence is unusual if it was otherwise in this share of the recent periods
@@ -52,7 +55,7 @@ class Tracker:
     """
 
     game: Game
-    estimator: Recursive | Gradient
+    estimator: Estimator
     schedule: Schedule
     detector: Detector
     committed: Tensor
@@ -69,7 +72,8 @@ class Tracker:
     @classmethod
     def cold(cls, game: Game, method: str, half_life: float | None, shocks: bool) -> Tracker:
         estimator, detector = ESTIMATORS[method].cold(game), Detector.fresh(game.action_scale)
-        return cls(game, estimator, Schedule(half_life), detector, torch.zeros_like(game.positive), shocks=shocks)
+        schedule = Schedule(half_life, next_refit=int(not isinstance(estimator, Rolling)))
+        return cls(game, estimator, schedule, detector, torch.zeros_like(game.positive), shocks=shocks)
 
     @classmethod
     def after(cls, fit: Fit, method: str, half_life: float | None, shocks: bool) -> Tracker:
@@ -78,7 +82,7 @@ class Tracker:
         tracker.history = fit.history and fit.history._replace(shocks=shocks)
         tracker.estimator, tracker.coefficients = ESTIMATORS[method].after(fit), fit.coefficients
         tracker.schedule = Schedule(half_life, periods, age=periods, buffered=periods)
-        tracker.outcomes = list(fit.memory.get("outcomes", ()))
+        tracker.outcomes = list(fit.memory.get("outcomes", ["quantity"] * (method == Rolling.method)))
         tracker._commit()
         return tracker
 
@@ -125,6 +129,9 @@ class Tracker:
         A few periods may lead to a game without an equilibrium, so after a failure they wait for more to join them.
         Those that still fail when the window is full are left out.
         """
+        if isinstance(self.estimator, Rolling):
+            self._roll(self.estimator)
+            return
         before = self.snapshot()
         try:
             self._update(commit)
@@ -151,22 +158,37 @@ class Tracker:
         """Move to the larger game of `stage`. A newcomer starts a warm-up, unless it can share one."""
         assert stage.absent is not None
         sharing = self.schedule.warming and 2 * self.schedule.buffered < self.schedule.window(len(self.game.owner))
-        if self.schedule.pending if sharing else self.schedule.buffered:
+        rolling = isinstance(self.estimator, Rolling)
+        if not rolling and (self.schedule.pending if sharing else self.schedule.buffered):
             self.update(commit=not sharing)
-        growth = Growth(self.game, stage.game)
+        larger = stage.game
+        if rolling:  # the game may have got finer effects since the rows were read
+            larger = with_links(self.game, larger.arguments()["links"][len(self.game.owner) :])
+        growth = Growth(self.game, larger)
         pad = partial(padded, larger=growth.game, later=stage.batch.context, absent=stage.absent)
         self.estimator.grow(growth)
         self.game, self.committed = growth.game, growth.embed(self.committed, False)
         self.coefficients = None if self.coefficients is None else growth.typical(self.coefficients)
-        self.recent = self.recent and pad(self.recent)
+        self.recent, self.pending = self.recent and pad(self.recent), list(map(pad, self.pending))
         self.history = self.history and self.history._replace(batch=pad(self.history.batch))
         self.detector = self.detector.widened(len(self.game.owner))
-        if sharing:
+        if rolling:  # blocks are short again, until the newcomer is known
+            self.schedule.age = min(self.schedule.age, FEWEST_PERIODS)
+        elif sharing:
             self.schedule.admit()
         else:
             self.schedule.restart(0)
 
+    def _roll(self, estimator: Rolling) -> None:
+        self.history = window.extended(self.history, self.pending, self.labels, self.shocks)
+        self.pending, self.labels, self.schedule.pending, self.outcomes = [], [], 0, list(self.history.batch.outcomes)
+        self.recent = window.last(self.history.batch, int(min(window_length(self.schedule.half_life), MAX_PERIODS)))
+        self.game, self.coefficients = estimator.refit(self.game, self.coefficients, self.recent)
+        self.committed = self.game.positive
+        self._commit()
+
     def _update(self, commit: bool) -> None:
+        assert not isinstance(self.estimator, Rolling)
         schedule, recent, size = self.schedule, self.held(), self.schedule.window(len(self.game.owner))
         assert recent is not None
         new, decay = schedule.pending, schedule.decay()
@@ -234,12 +256,14 @@ class Tracker:
         return following
 
     def _recalibrate(self, buffered: Batch) -> None:
+        assert not isinstance(self.estimator, Rolling)
         if self.recent is not None and self.recent.action.nan_to_num().any():
             kept = self.committed & (not self.estimator.lacks_unit(buffered))
             self.game = entry.recalibrated(self.game, self.usable(), kept, self.shapes)
             choose_method(self.game, self.estimator.method)  # some games know only from their data what they allow
 
     def _refit(self, buffered: Batch, seed: int | None) -> None:
+        assert not isinstance(self.estimator, Rolling)
         start = self.game.centre if self.coefficients is None else self.coefficients
         free = ~self.committed | (self.schedule.archived < 1)
         self.coefficients = self.estimator.refit(self.game, start, buffered, free, seed)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context, Observations
-from torchgames.data.panel import Link, columns_like
+from torchgames.data.panel import Link, columns_like, links_in
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.arguments import entry
@@ -20,7 +20,7 @@ from torchgames.games.logit.demand import Offers, Pricing, Shares
 from torchgames.games.logit.reading import Effects
 from torchgames.games.markets.invertible import Inversion, InvertibleMarket, SlopeFrom
 from torchgames.games.markets.links import Links
-from torchgames.games.markets.market import Conduct
+from torchgames.games.markets.market import Conduct, shifters_in
 from torchgames.games.moments import or_typical
 from torchgames.solvers.feasible import Polyhedron
 from torchgames.solvers.jacobian import pick, sum_by
@@ -51,6 +51,7 @@ class Logit(InvertibleMarket):
         conduct: the weight on rivals' profit, or "estimate".
         slope_from, gmm_steps: as for `InvertibleMarket`.
         columns: what the parts of a link are, if not as above.
+        adaptive: whether a stream may choose finer effects, once products have recurred.
     """
 
     action_name, bound_name, outcome_name = "price", "price_cap", "quantity"
@@ -62,7 +63,7 @@ class Logit(InvertibleMarket):
 
     def __init__(
         self,
-        links: Sequence[Link],
+        links: Sequence[Link] | Links,
         signals: Sequence[str] = (),
         cost_shifters: Sequence[str] = (),
         instruments: Sequence[str] = (),
@@ -72,14 +73,14 @@ class Logit(InvertibleMarket):
         slope_from: SlopeFrom = "auto",
         gmm_steps: int = 2,
         columns: Sequence[str] | None = None,
+        adaptive: bool = False,
     ) -> None:
-        network = Links(links, "Logit", columns)
+        network = links if isinstance(links, Links) else Links(links, "Logit", columns)
         choices = {"effects": get_args(Effects), "slope_from": get_args(SlopeFrom), "gmm_steps": (1, 2)}
         for (name, allowed), value in zip(choices.items(), (effects, slope_from, gmm_steps), strict=True):
             if value not in allowed:
                 raise InputError(f"{name} must be one of {', '.join(map(str, allowed))}, not {value!r}")
-        product, self.nested = "product" if "product" in network.labels else "firm", "nest" in network.labels
-        per = {"product_market": (product, "market"), "product": (product,), "none": ()}[effects]
+        per, self.nested = reading.columns_of(effects, network), "nest" in network.labels
         blocks = [
             network.block("intercept", per),
             *(network.block(name, ()) for name in signals),
@@ -91,7 +92,7 @@ class Logit(InvertibleMarket):
         ]
         super().__init__(network, blocks, signals, cost_shifters, "cost", conduct)
         self.cost_blocks += [f"cost_of_{name}" for name in signals]
-        self.instruments, self.effects = list(map(str, instruments)), effects
+        self.instruments, self.effects, self.adaptive = list(map(str, instruments)), effects, adaptive
         self.slope_from, self.gmm_steps = slope_from, int(gmm_steps)
         self.register_buffer("nest", network.numbers("nest") if self.nested else 0 * self.market, persistent=False)
 
@@ -105,12 +106,12 @@ class Logit(InvertibleMarket):
         """
         table = read_table(source, action=cls.action_name)
         table.require("period", "firm", "price", "quantity", "market_size")
-        options |= {
-            "effects": reading.supported_effects(table) if effects == "auto" else effects,
-            "instruments": columns_like(table, "instrument"),
-            "columns": ["firm", "market", *(column for column in ("product", "nest") if column in table)],
-        }
-        game = cls._from_table(table, False, **options)
+        columns = ["firm", "market", *(column for column in ("product", "nest") if column in table)]
+        links = Links(links_in(table, columns), "Logit", columns)
+        if effects == "auto":
+            rows = np.bincount(table.distinct(*(column for column in columns if column in table))[0])
+            effects, options = reading.supported_effects(links, rows), {"adaptive": True} | options
+        game = cls(links, *shifters_in(table), columns_like(table, "instrument"), effects=effects, **options)
         if game.nested and int((sizes := game._nest_sizes(table)).min()) == 1:
             game._note_lone_products(table, sizes == 1)
         return game.calibrated(game.read(table).batch) if calibrate else game
@@ -294,11 +295,18 @@ class Logit(InvertibleMarket):
         reference = {"centre": coefficients, "spread": self.join(spread), "action_scale": self._usual_prices(batch)}
         return self._with_reference(batch, reference)
 
+    def refined(self, batch: Batch) -> Self:
+        rows, kinds = (batch.action > 0).sum(0).cpu().numpy(), get_args(Effects)
+        effects = reading.supported_effects(Links(self.links, "Logit", list(self.action_labels)), rows)
+        if not self.adaptive or kinds.index(effects) >= kinds.index(self.effects):
+            return self
+        return type(self)(**self.arguments() | {"effects": effects}).to(self.centre.device)
+
     def reported(self, coefficients: Tensor) -> Tensor:
         return coefficients
 
     def arguments(self) -> dict[str, Any]:
-        own = ("instruments", "effects", "slope_from", "gmm_steps")
+        own = ("instruments", "effects", "slope_from", "gmm_steps", "adaptive")
         return super().arguments() | {name: getattr(self, name) for name in own} | {"columns": list(self.action_labels)}
 
     def _differentiable(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:

@@ -10,26 +10,27 @@ import pandas as pd
 
 from torchgames.data import checks
 from torchgames.data.panel import Panel
-from torchgames.data.table import Table
 from torchgames.errors import FitWarning
+from torchgames.games.markets.links import Links
 
 Effects = Literal["product_market", "product", "none"]
 
-RECURRING = {"product_market": 8, "product": 4}  # the rows that a typical effect needs, to be worth estimating
+RECURRING: dict[Effects, int] = {"product_market": 8, "product": 4}  # the rows that make an effect worth estimating
 
 
-def supported_effects(table: Table) -> Effects:
-    """The finest effects under which the typical row's product recurs often enough."""
-    product = "product" if "product" in table else "firm"
-    kinds: dict[Effects, list[str]] = {
-        "product_market": [product, *["market"] * ("market" in table)],
-        "product": [product],
-    }
-    for effects, columns in kinds.items():
-        number = table.distinct(*columns)[0]
-        if np.median(np.bincount(number)[number]) >= RECURRING[effects]:
+def supported_effects(links: Links, rows: np.ndarray) -> Effects:
+    """The finest effects under which the typical row's product recurs often enough. `rows` counts each link's."""
+    for effects, least in RECURRING.items():
+        number = links.numbers(*columns_of(effects, links)).numpy()
+        if rows.any() and np.median(np.bincount(number, rows)[number].repeat(rows)) >= least:
             return effects
     return "none"
+
+
+def columns_of(effects: Effects, links: Links) -> tuple[str, ...]:
+    """Those whose names tell one effect from another."""
+    product = "product" if "product" in links.labels else "firm"
+    return {"product_market": (product, "market"), "product": (product,), "none": ()}[effects]
 
 
 def market_sizes(panel: Panel, market: np.ndarray) -> np.ndarray:

@@ -62,5 +62,9 @@ class InvertibleMarket(Market):
     def around(self, coefficients: Tensor, batch: Batch) -> Self:
         """This game, with its reference values at these coefficients."""
 
+    def refined(self, batch: Batch) -> Self:
+        """The game with as many effects as these periods support, if it is free to choose; and else this one."""
+        return self
+
     def screened(self, batch: Batch) -> Self:
         return self

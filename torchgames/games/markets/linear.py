@@ -26,7 +26,7 @@ from torchgames.solvers.pivoting import held
 from torchgames.solvers.result import Equilibrium
 
 MAX_FIRMS_PER_MARKET = 1_000
-DIFFERENCE = 1e-6  # of a coefficient's size; marginal utility is all but linear in it
+DIFFERENCE = 3e-8  # of a coefficient's size; marginal utility is all but linear in it
 CONDUCT_SPREAD = 0.1  # the likelihood lets a block move by 30 spreads, so its prior hardly binds
 
 
@@ -82,7 +82,9 @@ class LinearMarket(Market):
 
     def has_forms(self, context: Context) -> bool:
         """Whether kernels may stand in for this game's methods, any of which a subclass might have changed."""
-        own = "forms" in vars(type(self)) and self._is_aggregative(context)
+        own = (
+            "forms" in vars(type(self)) and not self.is_joint(context) and context.keys().isdisjoint(self.joint_limits)
+        )
         return own and kernels_suit(self.centre, *context.values())
 
     def compiled(self, context: Context, outcomes: Sequence[str], carried: Carried | None) -> CompiledPlay | None:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from itertools import compress
 from typing import Any, Literal, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +29,7 @@ from torchgames.solvers.jacobian import pick, sum_by
 Conduct = float | Literal["estimate"]
 
 ALIKE = 1.1  # demand coefficients within this factor of each other count as one demand curve
+INSTRUMENT = "instrument_"
 CONDUCT_OPEN = (
     "These data cannot tell conduct from costs. A known cost, given as a restriction, would pin it; so would products "
     "that come and go, owners that change, or signals and cost shifters that differ by firm."
@@ -48,6 +53,7 @@ class Market(Game):
         conduct: the weight that owners give their rivals' profit: 0 is Nash play and 1 is collusion. Or "estimate".
         multiproduct: whether a firm has several links in one market.
         markets, market: their names, and the number of each link's, [links].
+        product: the number of each link's product in its market, [links], if any product has several owners.
         slots: the position of each link's coefficient in each block, [blocks, links].
         signal_origin, cost_origin: shifters are measured from these, so that a large offset costs no precision.
         outcome_name: what the data may hold beside the action, and what then sets the unit of money.
@@ -60,6 +66,7 @@ class Market(Game):
     gauges: tuple[str, ...]
     surplus_needs: str
     market: Tensor
+    product: Tensor | None
     slots: Tensor
     signal_origin: Tensor
     cost_origin: Tensor
@@ -84,6 +91,9 @@ class Market(Game):
         positions = self.split(torch.arange(len(self.centre)))
         self.cost_blocks = list(positions)[list(positions).index(cost) :][: 1 + len(cost_shifters)]
         self.register_buffer("market", links.numbers("market"), persistent=False)
+        product = links.numbers("market", "product") if "product" in links.labels else None
+        shared = product is not None and int(product.max()) + 1 < len(product)
+        self.register_buffer("product", product if shared else None, persistent=False)
         slots = [positions[block.name][links.numbers(*block.labels)] for block in blocks]
         self.register_buffer("slots", torch.stack(slots), persistent=False)
         self.register_buffer("signal_origin", self.centre.new_zeros(blocks[0].size, len(signals)))
@@ -125,10 +135,16 @@ class Market(Game):
 
     def changing_hands(self) -> list[dict[str, str]]:
         """The labels of each product that has several links in its market, and coefficients for each."""
-        if "product" not in self.action_labels or all(block.labels != self.action_labels for block in self.blocks):
+        if self.product is None or all(block.labels != self.action_labels for block in self.blocks):
             return []
         counts = Counter(zip(self.action_labels["market"], self.action_labels["product"], strict=True))
         return [{"market": market, "product": product} for (market, product), count in counts.items() if count > 1]
+
+    def by_product(self, values: Tensor, context: Context) -> Tensor:
+        """For each link, the value [..., links] of its product, under whichever owner offers it in this context."""
+        if self.product is None:
+            return values
+        return pooled(values.where(self.present(context), 0), self.product)
 
     def slot(self, block: str) -> Tensor:
         """The position of each link's coefficient in a block, [links]."""
@@ -206,7 +222,7 @@ class Market(Game):
         table = read_table(table, action=self.action_name)
         panel = self._panel(table)
         bound = panel.limits(self.bound_name).masked_fill(~panel.present, 0.0)
-        shifters = {"signal": panel.shifters(self.signals), "cost": panel.shifters(self.cost_shifters)}
+        shifters = {"signal": panel.shifters(self.signals), "cost": self._cost_shifters(panel)}
         context = {self.bound_name: bound, **shifters, **self._more_context(panel, table)}
         unobserved = torch.zeros_like(bound).masked_fill(panel.present, torch.nan)
         action = panel.values(self.action_name, absent=0.0) if self.action_name in table else unobserved
@@ -263,14 +279,23 @@ class Market(Game):
     def _from_table(cls, source: Source, calibrate: bool, *options: object, **named: Any) -> Self:
         table = read_table(source, action=cls.action_name)
         table.require("period", "firm", cls.action_name)
-        signals = ["signal"] * ("signal" in table) + columns_like(table, "signal")
-        columns = named.get("columns") or LINK_COLUMNS[: 3 if _has_several_products(table) else 2]
-        arguments: list[Any] = [links_in(table, columns), signals, columns_like(table, "cost"), *options]
+        columns, (signals, costs) = LINK_COLUMNS[: 3 if _has_several_products(table) else 2], shifters_in(table)
+        instruments = _instruments_in(table) if cls.outcome_name in table else []
+        arguments: list[Any] = [links_in(table, columns), signals, costs + instruments, *options]
         game = cls(*arguments, **named)
         return game.calibrated(game.read(table).batch) if calibrate else game
 
     def _panel(self, table: Table) -> Panel:
         return Panel(table, self.links, list(self.action_labels))
+
+    def _cost_shifters(self, panel: Panel) -> Tensor:
+        """An instrument moves play as a cost shifter does. Where a table lacks it, it is at its origin."""
+        given = [name in panel.table or not name.startswith(INSTRUMENT) for name in self.cost_shifters]
+        if all(given):
+            return panel.shifters(self.cost_shifters)
+        shifters = self.cost_origin.cpu().double() * panel.present[..., None]
+        shifters[..., given] = panel.shifters(list(compress(self.cost_shifters, given)))
+        return shifters
 
     def _in_money(self, coefficients: Tensor, batch: Batch) -> Tensor:
         """What `anchor` makes of coefficients when the outcome is observed."""
@@ -279,6 +304,21 @@ class Market(Game):
     def _more_context(self, panel: Panel, table: Table) -> Context:
         """What `read` adds to the bound and the shifters."""
         return {}
+
+
+def shifters_in(table: Table) -> tuple[list[str], list[str]]:
+    """The columns that shift demand, and those that shift costs."""
+    return ["signal"] * ("signal" in table) + columns_like(table, "signal"), columns_like(table, "cost")
+
+
+def _instruments_in(table: Table) -> list[str]:
+    """Only columns that are full of numbers: another, such as `instrument_type`, is none of ours."""
+    probe, found = copy.copy(table), []
+    probe.used = set()
+    for name in columns_like(table, "instrument"):
+        with suppress(InputError):
+            found += [name] * bool(np.isfinite(probe.numbers(name)).all())
+    return found
 
 
 def _has_several_products(table: Table) -> bool:

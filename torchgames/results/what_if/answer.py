@@ -30,11 +30,16 @@ def answer(fit: FitRecord, scenario: Scenario, level: float | None) -> Counterfa
     compensated, saving_draws = fit.in_money and bool(after.merged.any()), None
     sums = ledger.sums(before, old.action), ledger.sums(after, new.action)
     was, now = ledger.measures(before, sums[0]), ledger.measures(after, sums[1])
-    by_row = {"predicted": new.action, "baseline": old.action, "change": _change(old.action, new.action)}
+    earlier_play = before.by_product(old.action)
+    by_row = {"predicted": new.action, "baseline": earlier_play, "change": _change(earlier_play, new.action)}
     summed = {"baseline": was, "predicted": now, "change": {key: _change(was[key], now[key]) for key in was}}
     messages = doubts(fit, old.unique and new.unique)
     messages += caveats(
-        fit, scenario, ledger, [(before, old.action), (after, new.action)], (by_row["change"] != 0).any(0)
+        fit,
+        scenario,
+        ledger,
+        [(before, old.action), (after, new.action)],
+        (_change(old.action, new.action) != 0).any(0),
     )
     if level is not None and merges_on_assumed_slopes(fit, before, after):
         check_level(level)
@@ -77,7 +82,7 @@ def answer(fit: FitRecord, scenario: Scenario, level: float | None) -> Counterfa
 def _outcomes(world: World, action: Tensor) -> dict[str, Tensor]:
     if world.industry is None:
         return world.game.outcomes(world.coefficients, action, world.context)
-    sales = world.sales(action)
+    sales = {name: world.by_product(values) for name, values in world.sales(action).items()}
     sales["price"] = _offered(sales["price"], world)
     return {name: values for name, values in sales.items() if name != world.game.action_name}
 
@@ -85,7 +90,8 @@ def _outcomes(world: World, action: Tensor) -> dict[str, Tensor]:
 def _offered(price: Tensor, *worlds: World) -> Tensor:
     """A firm that is out of the market has no price."""
     for world in worlds:
-        price = price.where(world.industry.present(world.context), torch.nan) if world.industry else price
+        if world.industry:
+            price = price.where(world.by_product(world.industry.present(world.context).long()) > 0, torch.nan)
     return price
 
 
@@ -106,7 +112,7 @@ def _intervals(
         savings = [compensation.needed_saving(before, old.action, after)] if compensated else []
         savings = [compensation.totals(before, old.action, saving, ledger.levels["firm"]) for saving in savings]
         sums = [ledger.sums(world, action) for world, action in zip(parts, actions, strict=True)]
-        rows = [actions[1].flatten(1), _change(*actions).flatten(1)]
+        rows = [actions[1].flatten(1), _change(before.by_product(old.action), new.action).flatten(1)]
         return torch.cat([*rows, *(side[key].expand(len(draws), -1) for side in sums for key in layout), *savings], 1)
 
     by_row, totals = [], game.centre.new_zeros(())

@@ -56,6 +56,8 @@ class Observed(NamedTuple):
             if name not in game.hidden_shocks
         }
         implied = game.implied_shocks(coefficients, self.batch._replace(context=plain))
+        if market := as_market(game):  # a product keeps its shocks under a new owner
+            implied = {name: market.by_product(values, plain) for name, values in implied.items()}
         seen = (self.batch.action.nan_to_num() != 0).any(-1, keepdim=True)
         return {name: torch.where(seen, values, context.get(name, 0.0)) for name, values in implied.items()}
 
@@ -72,7 +74,8 @@ class Observed(NamedTuple):
         """Without the links that the baseline has rows for, and that the observed sales show were not on sale."""
         if (market := as_market(game)) is None:
             return context
-        unsold = market.present(baseline) & ~market.present(self.batch.context)
+        unsold = market.by_product((~market.present(self.batch.context)).long(), baseline) > 0
+        unsold &= market.present(baseline) | (market.product is not None)
         return {**context, market.bound_name: context[market.bound_name].masked_fill(unsold, 0.0)}
 
 

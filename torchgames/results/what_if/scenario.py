@@ -62,6 +62,10 @@ class World:
         sales = {name: known[name] for name in ("quantity", "price", "profit")}
         return sales | {"tax_revenue": self.context["tax"] * sales["quantity"]} if "tax" in self.context else sales
 
+    def by_product(self, values: Tensor) -> Tensor:
+        """[..., periods, actions], also for the links under which other owners may offer the same products."""
+        return self.industry.by_product(values, self.context) if self.industry else values
+
     def during(self, periods: Tensor, coefficients: Tensor) -> World:
         context = {name: values[periods] for name, values in self.context.items()}
         return replace(self, coefficients=coefficients, context=context, periods=len(periods))
