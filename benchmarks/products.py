@@ -1,8 +1,8 @@
 """Product markets: logit against pyblp, costs against known ones, and the coverage of conduct's intervals.
 
-    python benchmarks/products.py [--only agreement speed costs conduct] [--data FOLDER] [--markets 200]
+    python benchmarks/products.py [--only agreement speed costs stations conduct] [--data FOLDER] [--markets 200]
 
-`speed` needs pyblp, which torchgames does not depend on. docs/products.md credits the data.
+`speed` needs pyblp, which torchgames does not depend on. docs/reference/measurements.md credits the data.
 """
 
 import argparse
@@ -68,14 +68,13 @@ def costs(options):
 
 
 def stations(options):
+    """A fitted marginal cost is linear in output, so its mean is the cost at mean output."""
     table, truth = (pd.read_csv(options.data / "nem_daily" / f"{name}.csv") for name in ("table", "truth"))
-    known = truth[~truth["main_fuel"].str.contains("hydro|water", case=False)].set_index("firm").iloc[:, 1]
+    known = truth[~truth["main_fuel"].str.contains("hydro|water", case=False)].set_index("firm").iloc[:, 1].dropna()
     rows = tg.fit(table).markups(table)
     found = rows.assign(idle=1 - rows["quantity"] / rows["capacity"]).groupby("firm")[["marginal_cost", "idle"]].mean()
-    ranks = found.reindex(known.index).rank().corrwith(known.rank())
-    print(
-        f"{len(known)} thermal stations: rank correlation {ranks['marginal_cost']:.3f}; idle capacity {ranks['idle']:.3f}"
-    )
+    cost, idle = found.reindex(known.index).rank().corrwith(known.rank())
+    print(f"{len(known)} thermal stations: rank correlation {cost:.3f}; that of idle capacity {idle:.3f}")
 
 
 def conduct(options):
@@ -100,7 +99,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
     parser.add_argument("--games", nargs="+", default=["logit", "cournot", "bertrand"])
     parser.add_argument("--markets", type=int, default=200, help="simulated for each game and conduct")
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", tg.FitWarning)
     for name in arguments.only:

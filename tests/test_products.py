@@ -45,7 +45,7 @@ def test_a_product_is_the_same_under_a_new_owner(game, simulate):
     with pytest.warns(tg.FitWarning, match="new to the fit"):
         predicted = fit.predict(later)["predicted"]
     np.testing.assert_allclose(predicted, fit.counterfactual(table, merge=["A", "C"]).by_row["predicted"])
-    np.testing.assert_allclose(predicted, later["exact"], atol=0.4)
+    assert (predicted - later["exact"]).abs().mean() < (table["exact"] - later["exact"]).abs().mean() / 2
 
 
 @pytest.mark.parametrize(("game", "simulate"), GAMES)
@@ -62,6 +62,18 @@ def test_shocks_are_carried_under_joint_ownership(game, simulate):
     jacobian = likelihood.jacobian(likelihood.predict(point), torch.zeros_like(change))
     assert likelihood.coupling is not None
     torch.testing.assert_close(jacobian.scores(change) @ step, change.square().sum(1), atol=0, rtol=1e-4)
+
+
+@pytest.mark.parametrize("truth", [0.0, 0.5])
+def test_marginal_costs_come_out_constant_only_if_they_are(truth):
+    table = cournot_market(firms=SINGLE, quadratic_cost=truth)
+    fit = tg.fit(table)
+    found = fit.parameters().query("parameter == 'quadratic_cost'")
+    rows = fit.predict(table[:60], 0.99)
+    assert (found["estimate"] == 0).all() == (truth == 0)
+    assert (found["high"] > truth).all()
+    assert rows["exact"].between(rows["low"], rows["high"]).mean() > 0.9
+    assert (rows["high"] - rows["low"]).max() < 1
 
 
 def test_a_strong_instrument_finds_the_slope_where_shocks_are_correlated():

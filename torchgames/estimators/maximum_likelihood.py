@@ -1,15 +1,18 @@
 """The batch estimator: the mode of the posterior within the user's restrictions, and how far to trust it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchgames.errors import SolverError
 from torchgames.estimators.gmm.first_stage import FirstStage
 from torchgames.estimators.gmm.identification import GIVEN
 from torchgames.estimators.start import first_guess, sparse_start, typical_error
 from torchgames.estimators.verdicts import likelihood_fit
+from torchgames.games.base import Game
 from torchgames.likelihood.archive import Archive, Memory
 from torchgames.likelihood.coupling import Coupling, Dependence
 from torchgames.likelihood.normal_equations import NormalEquations, descent_direction
@@ -24,6 +27,8 @@ Hook = Callable[[Tensor], None] | None
 
 MAKE_UP_STEPS = 4
 SUSPECT, CONFLICT = 1.03, 1.5  # if outcomes raise the actions' error by these factors: try again; warn
+PRIOR_CONFLICT = 1.5  # standard deviations
+REJECTED = 1.35  # nats: the 5% level for a value on its bound (Chernoff, 1954)
 EXACT = 1e-3  # an error below this share of the actions' size is none
 
 
@@ -58,9 +63,23 @@ def by_likelihood(
         second = constrained_mode(coupled, found, constraints, on_step)
         mode = second._replace(iterations=mode.iterations + second.iterations)
 
-    prior, point = mode.estimate.prior, mode.estimate.point
-    memory = Memory(constraints, prior.scale_source, point.shared, Archive.of(mode.estimate), dependence)
-    fit, outcomes = likelihood_fit(game, prior, point, memory, batch), " and ".join(batch.outcomes)
+    def concluded(mode: Mode, constraints: Constraints) -> Fit:
+        prior, point = mode.estimate.prior, mode.estimate.point
+        memory = Memory(constraints, prior.scale_source, point.shared, Archive.of(mode.estimate), dependence)
+        return likelihood_fit(game, prior, point, memory, batch)
+
+    if batch.outcomes and (vanishing := _vanishing(game, mode.estimate) & ~constraints.fixed).any():
+        start = mode.estimate.point.coefficients
+        second = constrained_mode(mode.estimate.likelihood, start, constraints, on_step, vague=True)
+        mode = second._replace(iterations=mode.iterations + second.iterations)
+        fit, without = concluded(mode, constraints), constraints.holding(vanishing, 0 * start)
+        if (constraints.lower[vanishing] <= 0).all() and (simpler := _as_likely(mode.estimate, without)):
+            # Lying on its bound does not make a coefficient certain.
+            fit = replace(concluded(simpler, without), uncertainty=fit.uncertainty)
+            fit.memory["bounds"] = {"lower": constraints.lower, "upper": constraints.upper}
+    else:
+        fit = concluded(mode, constraints)
+    outcomes = " and ".join(batch.outcomes)
     fit.statistics |= {"periods": len(batch.action), "iterations": mode.iterations, "converged": mode.converged}
     if first_stage:
         _say_what_it_rests_on(fit, first_stage, constraints, bool(dependence.reliability))
@@ -79,6 +98,24 @@ def by_likelihood(
     return fit
 
 
+def _vanishing(game: Game, estimate: Estimate) -> Tensor:
+    """The blocks that the data push toward zero against the prior, which then gives way. [coefficients]."""
+    levels = estimate.point.shared * estimate.prior.shared_precision.sqrt()
+    allowed = game.per_coefficient([block.name in game.may_vanish for block in game.blocks], torch.bool)
+    return (levels[estimate.prior.block] < -PRIOR_CONFLICT) & allowed.to(levels.device)
+
+
+def _as_likely(estimate: Estimate, constraints: Constraints) -> Mode | None:
+    """The mode within these constraints, unless a likelihood-ratio test rejects it."""
+    likelihood = estimate.likelihood
+    with suppress(SolverError):
+        mode = constrained_mode(likelihood, estimate.point.coefficients, constraints, None)
+        loss = likelihood.loss(likelihood.terms(mode.estimate.prediction, estimate.noise))
+        if mode.converged and loss - likelihood.loss(estimate.terms) < REJECTED:
+            return mode
+    return None
+
+
 def _say_what_it_rests_on(fit: Fit, first_stage: FirstStage, constraints: Constraints, from_play: bool) -> None:
     basis, warnings = first_stage.verdict(from_play)
     fit.statistics["instrument_strength"] = {"slope": first_stage.strength} if first_stage.names else {}
@@ -89,15 +126,17 @@ def _say_what_it_rests_on(fit: Fit, first_stage: FirstStage, constraints: Constr
         fit.warnings += warnings
 
 
-def constrained_mode(likelihood: Likelihood, start: Tensor, constraints: Constraints, on_step: Hook) -> Mode:
+def constrained_mode(
+    likelihood: Likelihood, start: Tensor, constraints: Constraints, on_step: Hook, vague: bool = False
+) -> Mode:
     """Forcing values on a rough estimate would wreck its predictions, so a free fit first shows how to make up."""
     game, source, modes = likelihood.game, scale_source(likelihood.whole, constraints), list[Mode]()
     if constraints.fixed.any() or (constraints.tie.bincount() > 1).any():
-        modes.append(constrained_mode(likelihood, start, Constraints.of(game), on_step))
+        modes.append(constrained_mode(likelihood, start, Constraints.of(game), on_step, vague))
         start = modes[0].estimate.point.coefficients
 
     def minimise(start: Tensor, held: Tensor) -> Tensor:
-        prior = Prior(game, constraints.holding(held, start), source)
+        prior = Prior(game, constraints.holding(held, start), source, vague)
         point = _made_up(modes[-1].estimate.linearised[0], prior, prior.locate(start)) if modes else prior.locate(start)
         mode = maximise(Estimate.at(likelihood, prior, point), on_step=on_step)
         modes[:] = [mode._replace(iterations=mode.iterations + sum(earlier.iterations for earlier in modes))]
@@ -111,7 +150,7 @@ def constrained_mode(likelihood: Likelihood, start: Tensor, constraints: Constra
     if torch.equal(mode.estimate.prior.constraints.fixed, constraints.fixed):
         return mode
     # Pressing on a bound does not make a coefficient certain.
-    return mode._replace(estimate=replace(mode.estimate, prior=Prior(game, constraints, source)))
+    return mode._replace(estimate=replace(mode.estimate, prior=Prior(game, constraints, source, vague)))
 
 
 def _made_up(loss: Quadratic, prior: Prior, point: Point) -> Point:

@@ -54,13 +54,13 @@ def limits_in(batch: Batch) -> list[str]:
 @torch.no_grad()
 def implausibilities(fit: Fit) -> list[str]:
     """Warnings of errors that persist, of negative costs and of complements, as the fit's last periods show them."""
-    if fit.history is None or fit.statistics.get("collapsed"):
+    if fit.history is None or fit.statistics.get("collapsed") or fit.method == "gmm":  # which judges its own costs
         return []
     messages = []
     with suppress(SolverError):  # a prediction meets the same trouble, and reports it
         if fit.game.hidden_shocks or fit.method == "likelihood":  # elsewhere an equilibrium may cost more than the fit
             messages += _lasting_errors(fit)
-        if (market := as_market(fit.game)) and fit.method != "gmm":  # which judges its own costs
+        if market := as_market(fit.game):
             messages += _negative_costs(fit, market, fit.history.batch) + _complements(fit, market)
     return messages
 

@@ -206,10 +206,12 @@ class Calibration(Deviations):
     Attributes:
         sparse: whether its coefficients are all positive and mostly zero, as a polynomial's are.
         stable: whether its equilibrium stays well behaved however far the signed coefficients move.
+        may_vanish: the positive blocks that it can do without, as Cournot can without a quadratic cost.
     """
 
     sparse = False
     stable = False
+    may_vanish: tuple[str, ...] = ()
 
     def calibrated(self, batch: Batch, keep: Collection[str] = ()) -> Self:
         """This game with its reference values in the data's units. The blocks in `keep` retain their meaning."""

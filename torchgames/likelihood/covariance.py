@@ -88,7 +88,9 @@ def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Te
     # A player who hardly moves has a huge and doubtful curvature, which says nothing about the others' scale.
     stiffness = curvature * coefficients
     trimmed = curvature * (stiffness <= stiffness[prior.positive].quantile(1 - TRIMMED, interpolation="higher"))
-    doubts = (float((doubt @ x / (x @ coefficients)).square().mean().sqrt()) for x in (curvature, trimmed))
+    # One block can set the scale too, as a slope that instruments have pinned does.
+    measures = [curvature, *(trimmed * (prior.block == block) for block in prior.positive_block.nonzero()[:, 0])]
+    doubts = (float((doubt @ x / (x @ coefficients)).square().mean().sqrt()) for x in [*measures, trimmed])
     scale_known = prior.scale_source != "none" and any(error < KNOWN_SCALE for error in doubts)
     # How the prior divides the curvature among blocks steadies the estimate, but no interval should rest on it.
     levels = torch.cat([prior.positive_block, prior.positive_block.new_zeros(1)]) * prior.shared_precision.sqrt()

@@ -29,6 +29,7 @@ ScaleSource = Literal["none", "outcomes", "restrictions"]
 
 TAILS = 4.0  # degrees of constraints
 POSITIVE_LEVEL, SIGNED_LEVEL = 0.35, 30.0  # prior deviations of the blocks' levels
+VAGUE_LEVEL = 3.0
 FREE_SCALE, PINNED_SCALE = 3.0, 1e-4
 
 
@@ -56,9 +57,12 @@ def scale_source(batch: Batch, constraints: Constraints) -> ScaleSource:
 
 
 class Prior:
-    """The prior on a game's coefficients. `scale_source` is what, if anything, can tell the unit of utility."""
+    """The prior on a game's coefficients. `scale_source` is what, if anything, can tell the unit of utility.
 
-    def __init__(self, game: Game, constraints: Constraints, scale_source: ScaleSource) -> None:
+    If `vague`, the positive blocks' levels are all but free to trade off, so that one of them can vanish.
+    """
+
+    def __init__(self, game: Game, constraints: Constraints, scale_source: ScaleSource, vague: bool = False) -> None:
         if game.linear_in_coefficients is False:  # rescaling them changes play, so play tells their unit
             scale_source = "outcomes"
         self.constraints, self.scale_source, self.positive = constraints, scale_source, game.positive
@@ -68,7 +72,8 @@ class Prior:
         self.block = game.per_coefficient(range(len(game.blocks)), torch.long).to(game.positive.device)
         self.positive_block = torch.tensor([block.positive for block in game.blocks], device=self.block.device)
         scale = PINNED_SCALE if scale_source == "none" else FREE_SCALE
-        deviations = [POSITIVE_LEVEL if block.positive else SIGNED_LEVEL for block in game.blocks]
+        level = VAGUE_LEVEL if vague else POSITIVE_LEVEL
+        deviations = [level if block.positive else SIGNED_LEVEL for block in game.blocks]
         self.shared_precision = self.centre.new_tensor([*deviations, scale]) ** -2
         self.width = torch.ones_like(self.centre)
 

@@ -28,7 +28,8 @@ class Uncertainty:
         """
         errors = torch.cat([self.errors, -self.errors]).to(coefficients)
         stray = errors.abs() / game.spread * (not game.stable)
-        risk = torch.where(game.positive, -errors / coefficients, stray).nan_to_num().amax(-1, keepdim=True)
+        fall = -errors / coefficients.where(coefficients > 0, torch.inf)  # one that has vanished holds nothing up
+        risk = torch.where(game.positive, fall, stray).nan_to_num().amax(-1, keepdim=True)
         reach = LARGEST_MOVE / risk.clamp(min=LARGEST_MOVE)
         points = (coefficients + reach * errors).unsqueeze(1)
         centre = function(coefficients[None, None])

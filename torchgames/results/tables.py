@@ -53,7 +53,7 @@ def parameters(fit: FitRecord, level: float) -> pd.DataFrame:
     unpinned = (notes != "") & (fit.method == "gmm")  # GMM holds at a value what it cannot estimate
     margin = NormalDist().inv_cdf((1 + level) / 2) * np.where(notes == "", error, np.nan)
     lower, upper = np.where(game.positive.cpu()[source], 0, -np.inf), np.full_like(estimate, np.inf)
-    if freedom := fit.memory.get("freedom") or fit.memory.get("bounds"):
+    if freedom := fit.memory.get("bounds") or fit.memory.get("freedom"):
         own = slice(len(game.centre))  # derived parameters follow, and have no restrictions
         lower[own], upper[own] = np.maximum(lower[own], freedom["lower"].cpu().numpy()), freedom["upper"].cpu().numpy()
     table = table.assign(

@@ -63,7 +63,7 @@ class Cournot(LinearMarket):
     """
 
     action_name, bound_name, outcome_name = "quantity", "capacity", "price"
-    stable = True
+    stable, may_vanish = True, ("quadratic_cost",)
     hidden_shocks: Mapping[str, float] = {"demand_shock": 1.0, "cost_shock": -1.0}
     joint_limits = ("firm_capacity", "market_capacity")
     closed_forms = (*LinearMarket.closed_forms, "subgradient", "has_quick_subgradient")
