@@ -11,6 +11,7 @@ from torchgames.data.batch import Batch, Context
 from torchgames.errors import InputError
 from torchgames.games.base import Game
 from torchgames.model import InverseGame
+from torchgames.solvers.eager import eager
 
 Reduction = Literal["mean", "sum", "none"]
 
@@ -29,12 +30,9 @@ def suboptimality_loss(
         per_player: keep a last dimension [players], with each player's own part.
     """
     game, action, (coefficients, context) = model.game, batch.action, model.resolve(batch.context)
-    game.require_linear(Batch(context, action))
-    plain = (coefficients.ndim, action.ndim) == (1, 2) and not any(x.requires_grad for x in (action, *context.values()))
-    if plain and reduction == "mean" and not per_player and game.has_quick_subgradient(context):
-        # Given the best responses, the loss is linear in the coefficients, so no graph need span the periods.
-        fixed = coefficients.detach()
-        return coefficients @ game.subgradient(game.complete(fixed, action.to(fixed), context), context)(fixed)
+    if reduction == "mean" and not per_player:
+        return _mean_suboptimality(game, coefficients, action, context)
+    _require_linear(game, Batch(context, action))
     return _reduce(deviation_gains(game, coefficients, action, context), reduction, per_player)
 
 
@@ -44,7 +42,7 @@ def vi_loss(model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, 
     F stacks each player's negative marginal utility. The arguments are those of `suboptimality_loss`.
     """
     coefficients, context = model.resolve(batch.context)
-    model.game.require_linear(Batch(context, batch.action))
+    _require_linear(model.game, Batch(context, batch.action))
     return _reduce(linearised_gains(model.game, coefficients, batch.action, context), reduction, per_player)
 
 
@@ -60,6 +58,7 @@ def predictability_loss(
     return _reduce(model.game.per_player(error.square()), reduction, per_player)
 
 
+@eager
 def deviation_gains(game: Game, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
     """The suboptimality loss of given coefficients, [..., players]."""
     # By Danskin's theorem, holding the maximiser fixed leaves a valid subgradient.
@@ -69,12 +68,29 @@ def deviation_gains(game: Game, coefficients: Tensor, action: Tensor, context: C
     return game.gains(coefficients, response, action, context)
 
 
+@eager
 def linearised_gains(game: Game, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
     """The VI loss of given coefficients, [..., players]."""
     with torch.no_grad():
         action = game.complete(coefficients, action.to(coefficients), context)
         response = game.linear_response(coefficients, action, context)
     return game.per_player(game.pseudo_gradient(coefficients, action, context) * (action - response))
+
+
+@eager
+def _mean_suboptimality(game: Game, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
+    game.require_linear(Batch(context, action))
+    plain = (coefficients.ndim, action.ndim) == (1, 2) and not any(x.requires_grad for x in (action, *context.values()))
+    if plain and game.has_quick_subgradient(context):
+        # Given the best responses, the loss is linear in the coefficients, so no graph need span the periods.
+        fixed = coefficients.detach()
+        return coefficients @ game.subgradient(game.complete(fixed, action.to(fixed), context), context)(fixed)
+    return _reduce(deviation_gains(game, coefficients, action, context), "mean", False)
+
+
+@eager
+def _require_linear(game: Game, batch: Batch) -> None:
+    game.require_linear(batch)
 
 
 def _reduce(losses: Tensor, reduction: Reduction, per_player: bool) -> Tensor:

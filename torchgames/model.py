@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from typing import Any, Literal, get_args
 
 import torch
@@ -11,12 +12,14 @@ from torchgames.data.batch import Context, Observations
 from torchgames.data.table import Table
 from torchgames.errors import InputError
 from torchgames.games.base import Game
+from torchgames.solvers.eager import eager
 from torchgames.solvers.jacobian import sum_by
 
 Normalisation = Literal["curvature", "simplex"]
 
 CURVATURE_SHARE = 0.5
 REACH = 10.0  # how many spreads a signed coefficient can move from its centre
+STRAY = 1e-3  # of θ's mass: far more than rounding or a finite difference moves it
 
 
 class InverseGame(nn.Module):
@@ -97,19 +100,59 @@ class InverseGame(nn.Module):
 
     def resolve(self, context: Context) -> tuple[Tensor, Context]:
         """The coefficients and context that the game is played with. Every loss and prediction starts here."""
+        _require_simplex(self, self.curvature, self.signed)
         coefficients = self.coefficients()
         context = {name: x.to(coefficients) if x.is_floating_point() else x for name, x in context.items()}
         return coefficients if coefficients.ndim == 1 else coefficients.unsqueeze(-2), context
 
     def forward(self, context: Context) -> Tensor:
         """The equilibrium, [..., actions], differentiable in θ."""
-        return self.game.equilibrium(*self.resolve(context)).action
+        return _play(self.game, *self.resolve(context))
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + "layout"] = _fingerprint(self.game)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Calibration decides how many coefficients are learned, and it arrives with the state."""
+        own = _fingerprint(self.game)
+        if not torch.equal(state.pop(prefix + "layout", own).cpu().double().round(), own.double()):
+            raise InputError(
+                "this state is of a game with other players, markets or coefficients, or with the same in another "
+                "order. Build the game from the table that it was trained on, or keep the names with the weights: "
+                "tg.as_fit(model, data).save(path)"
+            )
         for name in ("curvature", "learned", "origin", "gain"):
             if prefix + name in state:
-                own = getattr(self, name)
-                if (size := state[prefix + name].shape[-1]) != own.shape[-1]:
-                    own.data = own.new_zeros(*own.shape[:-1], size)
+                values = getattr(self, name)
+                if (size := state[prefix + name].shape[-1]) != values.shape[-1]:
+                    values.data = values.new_zeros(*values.shape[:-1], size)
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+@eager
+def _play(game: Game, coefficients: Tensor, context: Context) -> Tensor:
+    return game.equilibrium(coefficients, context).action
+
+
+@eager
+def _require_simplex(model: InverseGame, curvature: Tensor, signed: Tensor) -> None:
+    curvature, signed = curvature.detach(), signed.detach()
+    stray = curvature.clamp(max=0).sum(-1).neg() + signed.clamp(max=0).sum((-2, -1)).neg()
+    if model.normalisation == "simplex":
+        stray = stray / curvature.abs().sum(-1)
+    else:
+        stray = stray + (curvature.sum(-1) - model.origin.sum()).abs()
+    if (stray > STRAY).any():
+        raise InputError(
+            "θ has left the simplex, as an ordinary optimizer such as Adam or SGD makes it, and so a loss could fall "
+            "just by flattening the utilities. Give θ to tg.optim.ExponentiatedGradient: it is `model.parameters()`, "
+            "or in a NeuralGame `model.simplex_parameters()`. An ordinary optimizer is for the network alone."
+        )
+
+
+def _fingerprint(game: Game) -> Tensor:
+    """Of the names behind the positions. It is a tensor, as tools that store or average a state expect."""
+    labels = [game.action_labels, *({block.name: [block.size], **block.labels} for block in game.blocks)]
+    names = repr([[(key, list(map(str, values))) for key, values in part.items()] for part in labels])
+    return torch.tensor(list(hashlib.sha256(names.encode()).digest()[:8]), device="cpu")

@@ -63,6 +63,7 @@ class NeuralGame(InverseGame):
         self.moved_blocks = [blocks] if isinstance(blocks, str) else list(blocks)
         self.entry, self.source, self.columns = entry, source, None if columns is None else list(columns)
         moved = positions(game, self.moved_blocks)
+        self.tilts = bool(game.positive[moved].any())
         self.register_buffer("moved", moved, persistent=False)
         self.register_buffer("unit", game.spread[moved])
         self.register_buffer("offset", torch.zeros_like(self.unit))
@@ -132,9 +133,9 @@ class NeuralGame(InverseGame):
             )
         values = shared[self.moved]
         moved = torch.where(self.game.positive[self.moved], values, values + self.offset + self.unit * output)
-        if (curved := self.density > 0).any():
-            mass, tilt = self.density * values, (TILT * (output / TILT).tanh()).exp()
-            moved = torch.where(curved, values * tilt * mass.sum() / (tilt @ mass)[..., None], moved)
+        if self.tilts:
+            curved, mass, tilt = self.density > 0, self.density * values, (TILT * (output / TILT).tanh()).exp()
+            moved = torch.where(curved, values * tilt * (mass.sum() / (tilt @ mass).clamp(min=1e-30))[..., None], moved)
         return shared.expand(*output.shape[:-1], -1).index_copy(-1, self.moved, moved)
 
 

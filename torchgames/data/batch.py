@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,6 +38,16 @@ class Batch(NamedTuple):
     def like(self, other: Tensor) -> Batch:
         """Move to the dtype and device of `other`."""
         return self.map(lambda tensor: tensor.to(other if tensor.is_floating_point() else other.device))
+
+    def to(self, *arguments: Any, **options: Any) -> Batch:
+        """As `Tensor.to`, with a device, a dtype or both. Whole numbers and masks keep their dtype."""
+
+        def moved(tensor: Tensor) -> Tensor:
+            if tensor.is_floating_point():
+                return tensor.to(*arguments, **options)
+            return tensor.to(tensor.new_empty(0).to(*arguments, **options).device)
+
+        return self.map(moved)
 
     @staticmethod
     def combine(batches: Sequence[Batch], join: Callable[[list[Tensor]], Tensor] = torch.cat) -> Batch:
@@ -102,17 +111,19 @@ class Observations(Dataset[Batch]):
 
 
 class ObservationStream(IterableDataset[Batch]):
-    """An iterable dataset over chunks of periods, which may never end. DataLoader workers take turns on the periods.
+    """An iterable dataset over chunks of periods, which may never end. A DataLoader gives each period once.
 
     Args:
-        source: one `Observations`, or a function that returns an iterable of them, called once per pass and worker.
+        source: one `Observations`, on which a DataLoader's workers take turns. Or a function that returns an iterable
+            of them, which only the first worker calls, once per pass: it may well shuffle differently in another.
     """
 
     def __init__(self, source: Observations | Callable[[], Iterable[Observations]]) -> None:
         self.source = source
 
     def __iter__(self) -> Iterator[Batch]:
-        chunks = [self.source] if isinstance(self.source, Observations) else self.source()
-        periods = (chunk[index] for chunk in chunks for index in range(len(chunk)))
         worker = get_worker_info()
-        return periods if worker is None else islice(periods, worker.id, None, worker.num_workers)
+        own, workers = (0, 1) if worker is None else (worker.id, worker.num_workers)
+        if isinstance(self.source, Observations):
+            return map(self.source.__getitem__, range(own, len(self.source), workers))
+        return (chunk[index] for chunk in (() if own else self.source()) for index in range(len(chunk)))

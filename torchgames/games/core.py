@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgames.data.batch import Context
 from torchgames.games.layout import Layout
+from torchgames.solvers.eager import eager
 from torchgames.solvers.feasible import FeasibleSet, Polyhedron
 from torchgames.solvers.interior import Operator
 from torchgames.solvers.monotone import differentiable, solve_monotone
@@ -40,11 +41,13 @@ class Core(Layout, ABC):
         feasible = self.feasible_set(context)
         return feasible.unilateral(action, self.owner) if isinstance(feasible, Polyhedron) else feasible
 
+    @eager
     def best_response(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         """Each player's best reply to the others' part of `action`, from first-order conditions. Not differentiated."""
         operator = partial(self._marginal_loss, coefficients, rivals=action, context=context)
         return solve_monotone(operator, self.deviation_set(action, context), self.action_scale).action
 
+    @eager
     def equilibrium(self, coefficients: Tensor, context: Context) -> Equilibrium:
         """The (variational) Nash equilibrium, differentiable in both arguments. Raises `SolverError` on failure."""
         found = solve_monotone(self._operator(coefficients, context), self.feasible_set(context), self.action_scale)
@@ -60,6 +63,7 @@ class Core(Layout, ABC):
     def _operator(self, coefficients: Tensor, context: Context) -> Operator:
         return lambda action: self.pseudo_gradient(coefficients, action, context)
 
+    @eager
     def _marginal_loss(self, coefficients: Tensor, own: Tensor, rivals: Tensor, context: Context) -> Tensor:
         """−∇ U_i(own_i, rivals_−i) with respect to `own` alone, even if it is the same tensor as `rivals`."""
         keep_graph = torch.is_grad_enabled()

@@ -98,8 +98,9 @@ class Layout(nn.Module):
         )
 
     def per_coefficient(self, values: Sequence[float], dtype: torch.dtype = torch.float64) -> Tensor:
-        """Repeat one value per block, to [coefficients]."""
-        return torch.tensor(values, dtype=dtype).repeat_interleave(torch.tensor([block.size for block in self.blocks]))
+        """Repeat one value per block, to [coefficients] on the CPU."""
+        sizes = torch.tensor([block.size for block in self.blocks], device="cpu")
+        return torch.tensor(values, dtype=dtype, device="cpu").repeat_interleave(sizes)
 
     def per_player(self, values: Tensor) -> Tensor:
         """Sum [..., actions] to [..., players]."""

@@ -111,7 +111,10 @@ class Quadratic(Game):
 
     def coupling(self, coefficients: Tensor) -> Tensor:
         """H, the matrix whose blocks are the Q_ir, [..., actions, actions]. The pseudo-gradient is H x − q."""
-        blocks, identity = self.split(coefficients.unsqueeze(-2)), torch.eye(len(self.owner)).to(coefficients)
+        blocks, identity = (
+            self.split(coefficients.unsqueeze(-2)),
+            torch.eye(len(self.owner), dtype=coefficients.dtype, device=coefficients.device),
+        )
         return (self._own(blocks, identity) + self._cross(blocks, identity)).mT
 
     def utilities(self, coefficients: Tensor, own: Tensor, rivals: Tensor, context: Context) -> Tensor:

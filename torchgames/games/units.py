@@ -21,7 +21,9 @@ NUDGE = 0.02  # of an action's size, to measure curvature
 def is_linear(game: Core, batch: Batch) -> bool:
     """Whether marginal utility halfway between two random coefficient vectors is the mean of that at both."""
     context, _, action, _, _ = _sample(game, batch, PROBED_ENTRIES)
-    shares = torch.rand(2, len(game.centre), generator=torch.Generator().manual_seed(0)).to(game.centre) - 0.5
+    shares = (
+        torch.rand(2, len(game.centre), generator=torch.Generator().manual_seed(0), device="cpu").to(game.centre) - 0.5
+    )
     ends = game.centre + shares * game.spread.where(~game.positive, game.centre)
     for unit in (1.0, 1e-3, 1e-6):  # in the wrong units, a curve such as the logit's is flat
         first, second, middle = (game.pseudo_gradient(unit * x, action, context) for x in (*ends, ends.mean(0)))

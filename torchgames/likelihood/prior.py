@@ -84,7 +84,7 @@ class Prior:
             known = self.constraints.fixed & (self.constraints.lower != 0)
             guess = coefficients[known].abs().sum()
             coefficients = coefficients * (self.constraints.lower[known].abs().sum() / guess if guess > 0 else 1)
-        levels = self._block_mean(torch.where(self.positive, coefficients / self.centre, 1).log())
+        levels = self._block_mean(self._log_ratio(coefficients))
         scale = levels[self.positive_block].exp().mean().log()
         levels = (levels - scale) * self.positive_block
         if self.scale_source == "none":
@@ -100,8 +100,7 @@ class Prior:
             return kernels.deviation.on_tensors(self._arrays, *point)
         levels, scale = point.shared[:-1], point.shared[-1]
         common = levels[self.positive_block].exp().mean().log()
-        ratio = point.coefficients / self.centre.where(self.positive, point.coefficients.detach())
-        positive = (ratio.log() + (common - scale) - levels[self.block]) / self.spread
+        positive = (self._log_ratio(point.coefficients) + (common - scale) - levels[self.block]) / self.spread
         signed = (point.coefficients / self.signed_unit(point) - self.centre) / self.spread - levels[self.block]
         return torch.where(self.positive, positive, signed).masked_fill_(self.free == 0, 0.0)
 
@@ -161,6 +160,10 @@ class Prior:
     def _compiles(self, point: Point) -> bool:
         fits = point.coefficients.shape == self.centre.shape and point.shared.shape == self.shared_precision.shape
         return fits and kernels_suit(*point, self.centre)
+
+    def _log_ratio(self, coefficients: Tensor) -> Tensor:
+        """Of the positive coefficients to their centre. Zero for the others, with a finite gradient."""
+        return (coefficients.where(self.positive, 1.0) / self.centre.where(self.positive, 1.0)).log()
 
     def _block_mean(self, values: Tensor) -> Tensor:
         count = len(self.positive_block)

@@ -55,7 +55,7 @@ class Program:
                 if bad.any():
                     raise failure(reason, bad.any(1).int().argmax())
         solutions = []
-        for rows in torch.arange(leading.numel()).split(AT_ONCE):
+        for rows in torch.arange(leading.numel(), device="cpu").split(AT_ONCE):
             try:
                 solutions.append(self._solve(batch, rows))
             except Unsolved:  # SCS does not say which row failed

@@ -70,7 +70,9 @@ class Polyhedron:
         shape = broadcast(self.shape, point.shape)
         excess = times(self.matrix.to(nearest), nearest.expand(shape)) - self.limit
         rounding = 4 * torch.finfo(nearest.dtype).eps * times(self.matrix.abs().to(nearest), nearest.abs())
-        outside = ~(torch.where(torch.as_tensor(self.equal), excess.abs(), excess) <= rounding).all(-1)
+        outside = ~(
+            torch.where(torch.as_tensor(self.equal, device=excess.device), excess.abs(), excess) <= rounding
+        ).all(-1)
         points, nearest = (values.detach().expand(shape).reshape(-1, shape[-1]).clone() for values in (point, nearest))
         for rows, sets in self.chunks(shape[:-1], rows=outside.flatten().nonzero()[:, 0]):
             found = solve_on_polyhedra(points[rows].double().neg().add, sets, torch.finfo(torch.float64).eps)

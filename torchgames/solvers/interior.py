@@ -44,7 +44,7 @@ def linearise(operator: Operator, point: Tensor) -> tuple[Tensor, Tensor]:
             return force, point.new_zeros(*point.shape, point.shape[-1])
         totals = force.reshape(-1, force.shape[-1]).sum(0)
         if point.numel() * len(totals) <= AT_ONCE:
-            basis = torch.eye(len(totals)).to(totals)
+            basis = torch.eye(len(totals), dtype=totals.dtype, device=totals.device)
             found = torch.autograd.grad(totals, point, basis, is_grads_batched=True, allow_unused=True)[0]
             return force.detach(), point[..., None] * basis * 0 if found is None else found.movedim(0, -2)
         rows = [torch.autograd.grad(total, point, retain_graph=True, materialize_grads=True)[0] for total in totals]
@@ -63,7 +63,7 @@ def solve_on_polyhedra(operator: Operator, sets: Standard, precision: float, att
     best = Solution(start, torch.full_like(unit[:, 0], torch.inf), torch.zeros_like(jacobian))
     sets, goal, generator = sets.in_units(unit), max(1e-12, 10 * precision), torch.Generator().manual_seed(0)
     for attempt in range(attempts):
-        nudge = (-4 * torch.rand(start.shape[1], generator=generator, dtype=start.dtype)).exp().to(start)
+        nudge = (-4 * torch.rand(start.shape[1], generator=generator, dtype=start.dtype, device="cpu")).exp().to(start)
         path = _Path(
             lambda point: operator(point * unit), sets, sets.inside(share=nudge if attempt else 1.0), precision
         )

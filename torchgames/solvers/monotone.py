@@ -131,12 +131,14 @@ def _along(jacobian: Tensor, normals: Tensor, free: Tensor) -> tuple[Tensor, Ten
     if normals.any():
         projector -= normals.mT @ torch.linalg.pinv(normals @ normals.mT, rtol=1e-13, hermitian=True) @ normals
     basis = unit[..., None] * projector
-    return basis.mT @ jacobian @ basis + torch.eye(free.shape[-1]).to(unit) - projector, basis
+    return basis.mT @ jacobian @ basis + torch.eye(
+        free.shape[-1], dtype=unit.dtype, device=unit.device
+    ) - projector, basis
 
 
 def _definite(jacobian: Tensor, sets: Standard, dtype: torch.dtype) -> bool:
     if not jacobian.where((sets.lower < sets.upper)[..., None], 0.0).isfinite().all():
         return False
     reduced, _ = _along(jacobian, sets.matrix * sets.equal[..., None], sets.lower < sets.upper)
-    margin = tolerance(dtype) * torch.eye(reduced.shape[-1]).to(reduced)
+    margin = tolerance(dtype) * torch.eye(reduced.shape[-1], dtype=reduced.dtype, device=reduced.device)
     return not torch.linalg.cholesky_ex((reduced + reduced.mT) / 2 - margin).info.any()

@@ -35,4 +35,4 @@ def solve_box(matrix: Tensor, margin: Tensor, lower: Tensor, upper: Tensor) -> t
 
 def held(matrix: Tensor, free: Tensor) -> Tensor:
     """The matrix [..., n, n], with the identity's row for each variable that is not `free` [..., n]."""
-    return matrix.where(free[..., None], torch.eye(free.shape[-1]).to(matrix))
+    return matrix.where(free[..., None], torch.eye(free.shape[-1], dtype=matrix.dtype, device=matrix.device))

@@ -36,7 +36,7 @@ def projected_response(operator: Operator, feasible: FeasibleSet, action: Tensor
     """Differentiate x = project(x − τ (F(x) + f)) in f, with the projection's Jacobian by central differences."""
     force, jacobian = linearise(operator, action)
     step = _natural_step(force, jacobian, action, scale)
-    pushed, identity = action - step * force, torch.eye(action.shape[-1]).to(action)
+    pushed, identity = action - step * force, torch.eye(action.shape[-1], dtype=action.dtype, device=action.device)
     nudge = torch.finfo(action.dtype).eps ** 0.3 * _size(action / scale) * scale
     columns = [feasible.project(pushed + nudge * axis) - feasible.project(pushed - nudge * axis) for axis in identity]
     kept = torch.stack(columns, -1) / (2 * nudge.unsqueeze(-2))

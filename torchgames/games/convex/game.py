@@ -148,7 +148,9 @@ class ConvexGame(Game):
                 raise InputError(f"the constraints of '{name}' leave them no action ({error})") from None
             if any(each.id == variable.id for constraint in definition.shared for each in constraint.variables()):
                 continue
-            axes = torch.eye(variable.size).to(zero).view(-1, *[1] * (zero.ndim - 1), variable.size)
+            axes = torch.eye(variable.size, dtype=zero.dtype, device=zero.device).view(
+                -1, *[1] * (zero.ndim - 1), variable.size
+            )
             try:  # a set that is bounded below, and in its sum above, is bounded
                 own.maximise(torch.cat([-axes, axes.sum(0, keepdim=True)]))
             except SolverError:

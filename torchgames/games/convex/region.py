@@ -57,7 +57,7 @@ class Region:
         """The linear constraints, of which those on a single coordinate become its bounds."""
         size, ids = sum(self.sizes), [variable.id for variable in self.variables]
         lower, upper = torch.full_like(like, -torch.inf), torch.full_like(like, torch.inf)
-        axes = torch.eye(size).to(like).view(size, *[1] * (like.ndim - 1), size)
+        axes = torch.eye(size, dtype=like.dtype, device=like.device).view(size, *[1] * (like.ndim - 1), size)
         at_axes, at_zero = (
             {**values, **dict(zip(ids, x.split(self.sizes, -1), strict=True))} for x in (axes, 0 * axes[0])
         )

@@ -189,5 +189,7 @@ class Pricing(NamedTuple):
         mean = 1 / offers.nest.total(torch.ones_like(gain))
         matrix = sum_by(feedback * mean, slot, size).movedim(0, -1).unflatten(-2, (-1, offers.kinds))
         goal = sum_by(alone * mean, slot, size).unflatten(-1, (-1, offers.kinds))
-        base = torch.linalg.solve(torch.eye(offers.kinds).to(matrix) - matrix, goal[..., None]).flatten(-3)
+        base = torch.linalg.solve(
+            torch.eye(offers.kinds, dtype=matrix.dtype, device=matrix.device) - matrix, goal[..., None]
+        ).flatten(-3)
         return within_owner(pick(base, slot))

@@ -33,7 +33,7 @@ class ByMarket:
     def matrix(self, conditions: Conditions, seller: Tensor, conduct: Tensor) -> Tensor:
         """Minus the derivative of marginal utility by the actions, [..., markets, width, width]."""
         stiffness, crowding, seller = map(self.spread, (conditions.stiffness, conditions.crowding, seller))
-        eye = torch.eye(self.real.shape[1]).to(crowding)
+        eye = torch.eye(self.real.shape[1], dtype=crowding.dtype, device=crowding.device)
         care = torch.where(seller[..., None] == seller[..., None, :], 1.0, conduct[..., None, None]) * (1 - eye)
         # Constant marginal costs leave the split among equal plants open. A trace of curvature shares it evenly.
         own = stiffness * (1 + torch.finfo(eye.dtype).eps ** 0.5) + ~self.real

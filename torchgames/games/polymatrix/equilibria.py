@@ -22,7 +22,9 @@ SLACK, TIE = 1e-7, 1e-10  # by how much an equilibrium may miss its conditions, 
 
 def standardised(base: Tensor, payoffs: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     """The same game with each player's payoffs centred, and of size one."""
-    centring = torch.eye(members.shape[1]).to(base) - members.T @ (members / members.sum(1, keepdim=True))
+    centring = torch.eye(members.shape[1], dtype=base.dtype, device=base.device) - members.T @ (
+        members / members.sum(1, keepdim=True)
+    )
     base, payoffs = base @ centring, centring @ payoffs
     size = payoffs.abs().amax(-1)
     size = size.where(size @ members.T @ members > 0, base.abs().reshape(-1, base.shape[-1]).amax(0))
@@ -66,7 +68,7 @@ def is_only(action: Tensor, base: Tensor, payoffs: Tensor, members: Tensor) -> b
     system = used[..., None] * conditions + (1 - used).diag_embed()
     inverse = torch.linalg.pinv(system, rtol=TIE)
     # Tied payoffs leave a line of solutions. Only a condition that is the same all along it can rule it out.
-    drift = torch.eye(len(conditions)).to(base) - inverse @ system
+    drift = torch.eye(len(conditions), dtype=base.dtype, device=base.device) - inverse @ system
     steady = torch.cat([conditions @ drift, drift[:, :size]], 1).abs().amax(-1) < SLACK
     singular = ~steady.all(-1)
     targets = torch.nn.functional.pad(-base.expand_as(action).reshape(-1, size), (0, len(members)), value=1.0)
@@ -85,8 +87,9 @@ def is_only(action: Tensor, base: Tensor, payoffs: Tensor, members: Tensor) -> b
 
 def _supports(counts: list[int]) -> Tensor:
     """Every choice of a nonempty subset of each player's strategies, [supports, strategies]."""
-    codes = torch.cartesian_prod(*(torch.arange(1, 2**count) for count in counts)).view(-1, len(counts))
-    return torch.cat([codes[:, [player]] >> torch.arange(count) & 1 for player, count in enumerate(counts)], 1)
+    with torch.device("cpu"):
+        codes = torch.cartesian_prod(*(torch.arange(1, 2**count) for count in counts)).view(-1, len(counts))
+        return torch.cat([codes[:, [player]] >> torch.arange(count) & 1 for player, count in enumerate(counts)], 1)
 
 
 def _pivot(costs: Tensor, members: Tensor) -> Tensor:
@@ -94,10 +97,11 @@ def _pivot(costs: Tensor, members: Tensor) -> Tensor:
     sides: a nudged one that picks the pivots, and the true one."""
     size, rows = costs.shape[-1], sum(members.shape)
     table = costs.new_zeros(len(costs), rows, 2 * rows + 3)
-    table[:, :, :rows] = torch.eye(rows).to(costs)
+    table[:, :, :rows] = torch.eye(rows, dtype=costs.dtype, device=costs.device)
     table[:, :size, rows : rows + size], table[:, size:, rows : rows + size] = -costs, -members
     table[:, :size, rows + size : 2 * rows] = members.T
-    cover, nudge = 1 + torch.rand(2, rows, generator=torch.Generator().manual_seed(0), dtype=torch.float64).to(costs)
+    generator = torch.Generator().manual_seed(0)
+    cover, nudge = 1 + torch.rand(2, rows, generator=generator, dtype=torch.float64, device="cpu").to(costs)
     table[..., -3], table[:, size:, -2:] = -cover, -1.0
     table[..., -2] += NUDGE * nudge
 
