@@ -25,6 +25,7 @@ def test_it_recovers_the_market_and_its_next_steps_run(tmp_path, monkeypatch, ca
     assert main(shlex.split(re.search(r"torchgames (predict .* --merge .*)", printed)[1])) == 0
     text = Page(tmp_path / "my run" / "report.html").text
     assert "this model" in text["error"] and "certifies" in text["certificate"] and "By firm" in text["deviations"]
+    assert float(text["costs"].split("Alder")[1].split()[1]) == pytest.approx(costs[0, 0], rel=0.1)
     repeated = parse(Settings, ["--config", "my run/config.yaml"], "train").with_simulation()
     assert (repeated.simulation, repeated.periods) == ("market", 400)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -66,7 +67,7 @@ def config_text(settings: BaseModel) -> str:
 
 
 def _find(name: str) -> Path:
-    path = Path(name).expanduser()
+    path = Path(os.path.expanduser(name))  # noqa: PTH111 (pathlib's fails on an unknown user)
     shipped = {file.stem: file for file in sorted(SHIPPED.glob("*.yaml"))}
     if path.exists() and not path.is_dir():
         return path

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import difflib
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, NoReturn, TypeVar, get_args, get_origin
@@ -43,9 +44,14 @@ def _weight_or_estimate(value: Any) -> Any:
         raise ValueError("give a weight such as 0.5, or 'estimate'") from None
 
 
+def at_home(path: Path | str) -> Path:
+    """With ~ expanded. `Path.expanduser` would fail on a name such as ~sales.csv."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 Item = TypeVar("Item")
 Many = Annotated[list[Item], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
-Location = Annotated[Path, AfterValidator(Path.expanduser)]
+Location = Annotated[Path, AfterValidator(at_home)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 ConductFlag = Annotated[float | Literal["estimate"] | None, BeforeValidator(_weight_or_estimate)]
 CONDUCT = "the weight on rivals' profit, from 0 (Nash play, the default) to 1 (collusion), or 'estimate'"

@@ -5,9 +5,12 @@ from __future__ import annotations
 import sys
 from dataclasses import replace
 
+import pandas as pd
+
 import torchgames as tg
 from torchgames.data.table import Table
 from torchgames.results.newcomers import unobserved
+from torchgames.results.prediction import horizons
 from training import what_if
 from training.results_file import require_writable, write_result
 from training.saved_run import open_run, read_like_run
@@ -40,8 +43,27 @@ def predict(settings: Settings) -> None:
     unobserved(fit.game, table).list_ignored()
     write_result(predictions, settings.out, "predict")
     print(f"Wrote {len(predictions):,} rows to {settings.out}", file=sys.stderr)
+    if not (answer or settings.markups or settings.substitution):
+        print(_guide(settings, fit, table, predictions), file=sys.stderr)
     if answer:
         what_if.present(answer, settings.out)
+
+
+def _guide(settings: Settings, fit: tg.Fit, table: Table, predictions: pd.DataFrame) -> str:
+    """How to read the rows, and what else can be asked for."""
+    lines = [f"The column 'predicted' holds the {fit.game.action_name} in equilibrium."]
+    if fit.forecaster and fit.forecaster.found and "period" in table:
+        ahead = horizons(fit, table.periods().labels)
+        lines.append(
+            f"Hidden shocks are forecast from the last fitted period, with a horizon of up to {ahead.max():,}."
+            if ahead.any()
+            else "No period comes after the fitted ones, so it leaves out the hidden shocks."
+        )
+    if settings.newcomers == "typical" and (count := int(predictions["newcomer"].sum())):
+        lines.append(f"{count:,} rows are of newcomers, who are taken to be typical of their markets.")
+    if fit.history and not settings.forecast_interval:
+        lines.append("Add --forecast-interval 0.9 for the range in which the observed value will fall.")
+    return "\n".join(lines)
 
 
 def _traffic(settings: Settings, fit: tg.Fit) -> tuple[tg.Fit, Table, Table | None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 import sys
 
 from pydantic import Field
@@ -35,6 +36,8 @@ def execute(settings: Settings) -> None:
     table = tg.Simulator(settings.seed, **market).table(settings.periods, settings.noise, prices=settings.prices)
     write_result(table, settings.out, "simulate")
     print(f"Wrote {settings.periods:,} periods, {len(table):,} rows, to {settings.out}", file=sys.stderr)
+    if settings.out.is_file():
+        print(f"To learn from it: torchgames train --data {shlex.quote(str(settings.out))}", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,8 @@ from typing import Any
 import pandas as pd
 
 import torchgames as tg
+from torchgames.games.markets.market import as_market
+from torchgames.results.markups import has_markups
 from torchgames.results.what_if.counterfactual import number
 from training.folder import REPORT
 from training.scores import FORECASTERS, Comparison
@@ -20,7 +22,7 @@ BLOCKS_NAMED = 8
 
 
 def summarise(fit: tg.Fit, metrics: Mapping[str, Any], out: Path) -> str:
-    parts = [verdicts(metrics) + findings(fit, fit.parameters(), metrics), error_table(fit, metrics)]
+    parts = [verdicts(metrics) + findings(fit, recent_markups(fit), metrics), error_table(fit, metrics)]
     return paragraphs(*parts, next_steps(fit, out))
 
 
@@ -33,19 +35,35 @@ def verdicts(metrics: Mapping[str, Any]) -> list[str]:
     return [comparison.verdict(setting) for setting, comparison in comparisons(metrics).items()]
 
 
-def findings(fit: tg.Fit, parameters: pd.DataFrame, metrics: Mapping[str, Any]) -> list[str]:
+def recent_markups(fit: tg.Fit) -> pd.DataFrame | None:
+    """`Fit.markups` of the last fitted periods, with their `price` and `quantity`. None unless in money."""
+    if not (has_markups(fit) and fit.history and fit.history.batch.outcomes):
+        return None
+    try:
+        table = fit.markups(tg.Observations(*fit.history.batch))
+    except (tg.InputError, tg.SolverError):
+        return None
+    _, action, outcomes = fit.history.batch
+    table = table.assign(
+        quantity=outcomes.get("quantity", action).flatten().numpy(), price=table["marginal_cost"] + table["markup"]
+    )
+    return sold if len(sold := table.dropna(subset="marginal_cost").query("quantity > 0")) else None
+
+
+def findings(fit: tg.Fit, markups: pd.DataFrame | None, metrics: Mapping[str, Any]) -> list[str]:
     """What the fit says of the game, in sentences."""
     if metrics.get("collapsed"):
         return ["The fit has collapsed, so its parameters and predictions mean nothing.", *_distance(metrics)]
     lines = _distance(metrics)
     if (relative := metrics.get("relative_error")) is not None:
-        lines.append(f"The fitted flows differ from the counts by {100 * relative:.2g}%.")
+        share = "under 0.01%" if relative < 1e-4 else f"{100 * relative:.3g}%"
+        lines.append(f"The fitted flows differ from the counts by {share}.")
     if fit.forecaster and fit.forecaster.found:
         lines.append(
             "Hidden demand or cost shocks persist from one period to the next (autocorrelation "
             f"{fit.forecaster.persistence:.2f}), and forecasts follow them."
         )
-    lines += [_estimates(fit, parameters), fit.statistics.get("rests_on", "")]
+    lines += [*_estimates(fit, markups), fit.statistics.get("rests_on", "")]
     return list(filter(None, lines))
 
 
@@ -80,10 +98,14 @@ def next_steps(fit: tg.Fit, out: Path, data: Path | str = "TABLE", firms: str = 
     steps = {"predict": f"{predict} predicted.csv"}
     if isinstance(fit.game, tg.Routing):
         steps = {"close a road": f"torchgames predict {run} --close FROM-TO --out flows.csv"}
-    elif "firm" in fit.game.action_labels:
-        steps["ask what if"] = f"{predict} merger.csv --merge {firms}"
+    elif as_market(fit.game):
+        question = f"--merge {firms}" if len(fit.game.players) > 1 else "--tax AMOUNT"
+        steps["ask what if"] = f"{predict} what-if.csv {question}" * (fit.in_money or len(fit.game.players) > 1)
     steps["see the curves"] = f"tensorboard --logdir {run}"
-    return [f"Saved to {out}; open {out / REPORT} for the details. Then:", *columns(steps.items(), align="<")]
+    return [
+        f"Saved to {out}; open {out / REPORT} for the details. Then:",
+        *columns((step for step in steps.items() if step[1]), align="<"),
+    ]
 
 
 def columns(rows: Iterable[Iterable[str]], align: str = ">") -> list[str]:
@@ -103,16 +125,22 @@ def _distance(metrics: Mapping[str, Any]) -> list[str]:
     return [] if distance is None else [f"Median distance to the true equilibrium: {distance:.4g}."]
 
 
-def _estimates(fit: tg.Fit, parameters: pd.DataFrame) -> str:
-    known = parameters[parameters["identified"].fillna(True)]
-    if not fit.in_money:
-        lacking = getattr(fit.game, "outcome_name", None)
-        unit = "Parameters are on an arbitrary scale, which predictions do not need"
-        return f"{unit}; {f'costs in money need a {lacking} column that varies' if lacking else 'only ratios count'}."
+def _estimates(fit: tg.Fit, markups: pd.DataFrame | None) -> list[str]:
+    table = fit.parameters()
+    known = table[table["identified"].fillna(True)]
+    if isinstance(fit.game, tg.Routing):
+        curve = table.set_index("parameter")["estimate"].filter(like="power_")
+        return [f"At its capacity, a road takes {curve.sum() / curve.iloc[0]:.3g} times its free-flow time."]
+    if not fit.in_money and (market := as_market(fit.game)):
+        return [f"Costs are not in money, which takes a {market.outcome_name} that varies. Predictions do not need it."]
+    count = f"The data identify {len(known):,} of the {len(table):,} parameters."
     if fit.unidentified is None:
-        opening = "Whether the data identify the parameters was not assessed."
-    else:
-        opening = f"The data identify {len(known):,} of the {len(parameters):,} parameters."
+        count = "Whether the data identify the parameters was not assessed."
+    if markups is not None:
+        price, cost = markups[["price", "marginal_cost"]].median()
+        doubtful = (~table["identified"][table["parameter"] == "cost"].fillna(True)).mean() > 0.5
+        basis = ", though most costs rest on assumed values" * bool(doubtful)
+        return [f"The median marginal cost is {number(cost)}, at a median price of {number(price)}{basis}.", count]
     medians = known.groupby("parameter", sort=False)["estimate"].median().head(BLOCKS_NAMED)
     values = ", ".join(f"{name} {number(value)}" for name, value in medians.items())
-    return f"{opening} Median estimates: {values}." if values else opening
+    return [count, f"Median estimates{', on an arbitrary scale' * (not fit.in_money)}: {values}." * bool(values)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 import warnings
 from contextlib import ExitStack, closing
@@ -30,6 +31,7 @@ SIMULATED_BATCH, SIMULATED_STEPS = 32, 300
 DEVIATIONS_KEPT = 100_000
 SHOCK_CELLS = 500_000  # shocks.csv holds the last periods, with about this many actions in all
 MUCH_WORSE = 1.25
+NUMBER = re.compile(r"-?\d[\d,.e+-]*")  # two warnings that differ only in these say the same
 
 
 def train(settings: Settings) -> None:
@@ -71,8 +73,9 @@ def _fit_twice(
     if monitor:
         monitor.pause(trial.model)
     fit = _fit(settings, problem, problem.observations, distributed, monitor) if len(late) else trial
+    said = {NUMBER.sub("", message) for message in notices()}
     for message in (str(warning.message) for warning in caught):
-        if message not in notices():
+        if NUMBER.sub("", message) not in said:
             warnings.warn("Without the held-out periods: " * bool(len(late)) + message, tg.FitWarning, stacklevel=1)
     return trial, fit
 

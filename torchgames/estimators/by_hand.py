@@ -8,7 +8,7 @@ import torch
 from torchgames.data.batch import Batch, Observations
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError
-from torchgames.estimators.verdicts import BY_LIKELIHOOD_LOSS, conclude, limits_in
+from torchgames.estimators.verdicts import BY_LIKELIHOOD_LOSS, conclude, implausibilities, limits_in
 from torchgames.forecasting.history import History, Shocks, wants_shocks
 from torchgames.likelihood.loss import LikelihoodLoss
 from torchgames.likelihood.outliers import varying
@@ -43,6 +43,7 @@ def as_fit(trained: InverseGame | LikelihoodLoss, data: Source | Observations, *
     fit = neural_fit(model, batch) if isinstance(model, NeuralGame) else conclude(model, batch, method)
     fit.statistics["limits"] = limits_in(batch)
     fit.history = History.of(batch, list(map(str, data.periods)), hidden and model.normalisation != "simplex")
+    fit.warnings += implausibilities(fit)
     for message in fit.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
     return fit

@@ -14,9 +14,10 @@ import torchgames as tg
 from torchgames.data.files import write_text
 from training.report import sections
 from training.scores import FORECASTERS
-from training.summary import comparisons, findings, scored_on
+from training.summary import comparisons, findings, recent_markups, scored_on
 
 LONGEST_NAME = 200
+METHODS = {"sub": "the SUB loss", "vi": "the VI loss", "gmm": "GMM", "neural": "a neural network"}
 
 
 def write_report(
@@ -40,11 +41,13 @@ def write_report(
         errors=sections.errors(metrics),
         comparisons=(compared := comparisons(metrics)),
         scored_on=compared and scored_on(fit, metrics),
-        findings=findings(fit, table, metrics),
+        findings=findings(fit, markups := recent_markups(fit), metrics),
+        markups=sections.markups(markups, fit.game),
+        method=METHODS.get(fit.method, fit.method),
         forecasters=FORECASTERS,
         shocks=sections.shocks(fit),
         parameters=sections.parameters(table),
-        network=sections.network(fit.game, play.typical, table),
+        network=sections.network(fit.game, play, table),
         deviations=sections.deviations(deviations),
     )
     write_text(Path(path), page)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +22,7 @@ CELLS = 10_000  # about this many actions are predicted for each chart
 HISTORIES, HISTORY_PERIODS = 6, 96
 SHOCK_PANELS, SHOCK_PERIODS = 6, 500
 ROWS_PER_BLOCK, BLOCKS = 40, 24
-RANKED = 10
+RANKED, SELLERS = 10, 15
 LEVEL = 0.9
 
 
@@ -31,13 +31,15 @@ class Play:
 
     Attributes:
         forecast: under hidden shocks, that of each of the latest periods from those before it; otherwise None.
-        typical: each action's observed mean, [actions].
+        typical, measure: each link's mean observed quantity, or else its mean action, [actions]; and its name.
         problems: why there are no predictions, if there are none.
     """
 
     def __init__(self, fit: tg.Fit, observations: tg.Observations) -> None:
-        actual, self.labels = observed(observations).cpu(), fit.game.action_labels
-        self.typical, self.count = actual.nanmean(0).numpy(), int(actual.isfinite().sum())
+        actual, self.labels = observed(observations).cpu(), _telling_labels(fit.game)
+        sales = observations.batch.outcomes.get("quantity")  # the highest prices are not the ones that matter most
+        self.measure, self.count = fit.game.action_name if sales is None else "quantity", int(actual.isfinite().sum())
+        self.typical = (actual if sales is None else sales.cpu()).nanmean(0).numpy()
         usable, most = actual.isfinite().any(-1).nonzero()[:, 0].numpy(), max(CELLS // actual.shape[1], 1)
         spread = np.random.default_rng(0).permutation(usable)[: min(most, POINTS)]
         latest = usable[-min(most, HISTORY_PERIODS) :]
@@ -86,6 +88,11 @@ class Play:
         return {"panels": panels, "periods": self.names, "forecast": self.forecast is not None}
 
 
+def _telling_labels(game: tg.Game) -> Mapping[str, Sequence[str]]:
+    """Without those that all actions share."""
+    return {column: names for column, names in game.action_labels.items() if len(set(names)) > 1} or game.action_labels
+
+
 def _forecasts(fit: tg.Fit, observations: tg.Observations, periods: np.ndarray) -> np.ndarray | None:
     """[periods, actions]. The first third of all periods, at least, only teaches how the shocks persist."""
     start = max(int(periods[0]), len(observations) // 3)
@@ -112,10 +119,10 @@ def shocks(fit: tg.Fit) -> dict[str, Any] | None:
     """For each kind, the largest shocks over the last periods. One that a whole market shares is drawn once."""
     if (table := fit.shocks()).empty:
         return None
-    periods, labels = table["period"].unique()[-SHOCK_PERIODS:], list(fit.game.action_labels)
+    periods, labels = table["period"].unique()[-SHOCK_PERIODS:], list(_telling_labels(fit.game))
     kinds = {}
     for kind, rows in table[table["period"].isin(periods)].groupby("shock", sort=False):
-        shared = "market" in labels and rows.groupby(["period", "market"])["estimate"].std().fillna(0).max() <= (
+        shared = "market" in rows and rows.groupby(["period", "market"])["estimate"].std().fillna(0).max() <= (
             0.1 * rows["estimate"].std()
         )
         series = rows.groupby([*(["market"] if shared else labels), "period"])["estimate"].mean().unstack()
@@ -129,11 +136,22 @@ def shocks(fit: tg.Fit) -> dict[str, Any] | None:
 def _shock_panel(names: Any, values: np.ndarray) -> dict[str, Any]:
     axis = Axis.around(values, 0.0)
     return {
-        "labels": names if isinstance(names, tuple) else ["market", names],
+        "labels": names if isinstance(names, tuple) else [names],
         "range": (float(np.nanmin(values)), float(np.nanmax(values))),
         "zero": path(np.zeros(2), axis),
         "estimate": path(values, axis),
     }
+
+
+def markups(table: pd.DataFrame | None, game: tg.Game) -> dict[str, Any] | None:
+    """The medians of the products, or else the firms, that sell most."""
+    if table is None:
+        return None
+    seller = "product" if "product" in game.action_labels else "firm"
+    groups = table.assign(share=table["markup"] / table["price"]).groupby(seller, sort=False)
+    largest = groups["quantity"].sum().nlargest(SELLERS).index
+    medians = groups[["price", "marginal_cost", "share", "elasticity"]].median().loc[largest]
+    return {"seller": seller, "count": groups.ngroups, "rows": list(medians.itertuples(name=None))}
 
 
 def known_parameters(fit: tg.Fit) -> pd.DataFrame:
@@ -165,9 +183,9 @@ def parameters(table: pd.DataFrame) -> dict[str, Any]:
     return {"blocks": blocks, "count": len(table), "unknown": int(unknown.sum()), "level": LEVEL}
 
 
-def network(game: tg.Game, typical: np.ndarray, table: pd.DataFrame) -> dict[str, Any]:
+def network(game: tg.Game, play: Play, table: pd.DataFrame) -> dict[str, Any]:
     """Roads as a map, players' effects on each other if the game has any, and else who acts where."""
-    measure = f"mean observed {game.action_name}"
+    typical, measure = play.typical, f"mean observed {play.measure}"
     if {"from", "to"} <= game.action_labels.keys():
         return road_map(game.action_labels["from"], game.action_labels["to"], typical) | {"measure": measure}
     if {"player", "rival"} <= set(table) and len(effects := table[table["rival"] != ""]):
@@ -178,7 +196,7 @@ def network(game: tg.Game, typical: np.ndarray, table: pd.DataFrame) -> dict[str
 
 def deviations(table: pd.DataFrame | None) -> dict[str, Any] | None:
     """The players, the periods and the single cases with the most to gain."""
-    if table is None or table.empty:
+    if table is None or len(table) < 2:
         return None
     player = "firm" if "firm" in table else "player"
     rankings = {}

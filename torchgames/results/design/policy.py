@@ -68,6 +68,8 @@ class Policy:
             f"The best {self.question}. Means over {self.periods:,} period{'s' * (self.periods != 1)}.",
             largest.to_string(index=False, formatters={self.lever: number}),
         ]
+        if list(self.values) == [self.lever]:
+            lines = [lines[0].replace(". Means over", f": {number(self.values[self.lever].item())}. Means over")]
         if hidden := len(self.values) - len(largest):
             lines.append(f"{hidden:,} more are not shown.")
         lines.append(

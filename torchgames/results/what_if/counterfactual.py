@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 MARKETS_SHOWN, FIRMS_SHOWN, LONGEST_NAME = 3, 4, 32
+HEADLINE = ("quantity", "price", "profit", "consumer_surplus")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,9 +53,11 @@ class Counterfactual:
         lines = [f"What if {self.question}? Means over {self.periods:,} period{'s' * (self.periods != 1)}."]
         if not (markets or firms):
             return f"{lines[0]}\nNothing changes."
+        lines.append(_in_all(self.total))
         rows = [["", "", "baseline", "predicted", "change", ""]]
         rows[0] += [f"{100 * self.interval:g}% interval of the change"] if self.interval else []
-        for name, group in [("total", self.total), *markets, *firms]:
+        total = [] if len(markets) == 1 == self.by_market["market"].nunique() else [("total", self.total)]
+        for name, group in [*total, *markets, *firms]:
             rows += [[name * (place == 0), *_cells(row)] for place, (_, row) in enumerate(group.iterrows())]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:
@@ -70,6 +73,16 @@ class Counterfactual:
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *(f"Warning: {message}" for message in self.warnings)])
+
+
+def _in_all(total: pd.DataFrame) -> str:
+    """The main changes in a sentence."""
+    changes = [
+        f"{measure.replace('_', ' ')} {'rises' if change > 0 else 'falls'} by {100 * abs(change) / baseline:.3g}%"
+        for measure, change, baseline in zip(total["measure"], total["change"], total["baseline"], strict=True)
+        if measure in HEADLINE and abs(change) > 0 and baseline > 0
+    ]
+    return f"In all, {', '.join(changes)}." * bool(changes)
 
 
 def _most_changed(table: pd.DataFrame, count: int) -> tuple[list[tuple[str, pd.DataFrame]], int]:
