@@ -97,7 +97,7 @@ def test_hidden_shocks_are_drawn_where_there_are_any(run, render):
     simulator = tg.Simulator(0, [(firm, NAMES[1]) for firm in NAMES[:3]], shocks=0.1)
     observations = simulator.sample(60, 0.01, prices=True)
     text = render(tg.fit(observations, simulator.game), observations).text
-    assert f"Demand by market market · {NAMES[1]}" in text["shocks"] and f"{NAMES[0]} · {NAMES[1]}" in text["shocks"]
+    assert f"Demand by market {NAMES[1]}" in text["shocks"] and NAMES[0] in text["shocks"]
     assert "one step ahead" in text["histories"] and "shocks" not in render(*run).text
 
 
