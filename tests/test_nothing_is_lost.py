@@ -103,6 +103,13 @@ def test_a_stream_leaves_a_folder_that_is_not_ours(names):
     assert [(folder / name).read_text() for name in names] == ["part,flaw\n"] * len(names)
 
 
+def test_a_stream_leaves_no_trace_beside_another_programs_checkpoint():
+    Path("work").mkdir()
+    Path("work/checkpoint.pt").write_text("mine")
+    assert main(["stream", "--data", "next.csv", "--out", "work"]) == 2
+    assert {file.name: file.read_text() for file in Path("work").iterdir()} == {"checkpoint.pt": "mine"}
+
+
 def test_a_stream_that_learned_nothing_may_start_again_in_its_folder():
     SALES[::-1].to_csv("backwards.csv", index=False)
     assert [stream(data, "live") for data in ("backwards.csv", "sales.csv")] == [2, 0]

@@ -207,6 +207,15 @@ def test_a_stream_joins_two_spellings_and_rejects_a_period_from_the_past(tmp_pat
     assert list(rejects(tmp_path / "run")["line"]) == [26, 27, 28, 29]
 
 
+@pytest.mark.parametrize(("days", "is_doubted"), [(5, True), (14, False)])
+def test_a_stream_doubts_its_dates_only_if_none_shows_their_order(tmp_path, capsys, monkeypatch, days, is_doubted):
+    monkeypatch.setattr("training.streaming.sources.HEAD_BYTES", 1000)
+    relabelled(table(days), [f"3/{day + 1}/2020" for day in range(days)]).to_csv(tmp_path / "data.csv", index=False)
+    assert stream(tmp_path / "data.csv", tmp_path / "run") == 0
+    for said in (capsys.readouterr().err, str(metrics(tmp_path / "run")["warnings"])):
+        assert ("ambiguous, and are read month-first" in said) == is_doubted
+
+
 def test_a_stream_takes_years_and_months(tmp_path):
     months = pd.date_range("2019-08", periods=12, freq="MS").repeat(4)
     SALES.drop(columns="period").assign(year=months.year, month=months.month).to_csv(tmp_path / "d.csv", index=False)

@@ -37,6 +37,7 @@ _ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "
 _ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _EPOCH, _DAY = datetime(1970, 1, 1, tzinfo=UTC), 86_400
 _LAST_SHORT_YEAR = 2049
+_LABELS_KEPT = 2**14  # a learner asks about the same recent labels again and again
 _NUMERIC = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)", re.ASCII)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d(:\d\d(:\d\d)?(Z|[+-]\d\d:\d\d)?)?)?|\d{8}T\d{4}(\d\d)?Z?", re.ASCII)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
@@ -93,27 +94,28 @@ _SPELLINGS = [
 ]
 
 
-@lru_cache(maxsize=2**14)  # a learner asks for the same recent labels again and again
+@lru_cache(maxsize=_LABELS_KEPT)
 def seconds(label: str, order: Order | None = None) -> Moment | None:
     """None if the label is no date. One such as 01/02/2020 is a date only in a given `order`."""
     with suppress(ValueError, OverflowError):
         if _ISO.fullmatch(label) and not label.startswith("24", 11):
             moment = datetime.fromisoformat(label)
             return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // timedelta(seconds=1)
-        text = " ".join(label.lower().split())
+        if (found := _moment(text := " ".join(label.lower().split()), order)) is not None:
+            return found
         for pattern, plain in _RESPELLINGS:
             text = pattern.sub(plain, text)
-        clock = _CLOCK.search(text)
-        if day := _day(text[: clock.start()] if clock else text, order):
-            return (day - _EPOCH.date()).days * _DAY + (_time_of_day(clock) if clock else 0)
+        return _moment(text, order)
     return None
 
 
+@lru_cache(maxsize=_LABELS_KEPT)
 def needs_order(label: str) -> bool:
     """Whether it is three numbers of which the first is not plainly a year."""
     return _NUMERIC.match(label if label[:1].isdigit() else _WEEKDAY.sub("", label.lower())) is not None
 
 
+@lru_cache(maxsize=_LABELS_KEPT)
 def iso(moment: Moment) -> str:
     return (_EPOCH + timedelta(seconds=float(moment))).replace(tzinfo=None).isoformat().removesuffix("T00:00:00")
 
@@ -129,6 +131,13 @@ def joined(parts: Mapping[str, str]) -> str:
         number["month"] = str(_MONTH.get(number["month"].rstrip("."), number["month"]))
     forms = {"quarter": "Q{}", "month": "-{:0>2}", "week": "-W{:0>2}", "day": "-{:0>2}", "hour": " {:0>2}:00"}
     return "".join(forms.get(name, "{}").format(number[name]) for name in PARTS if name in parts)
+
+
+def _moment(text: str, order: Order | None) -> Moment | None:
+    clock = _CLOCK.search(text)
+    if day := _day(text[: clock.start()] if clock else text, order):
+        return (day - _EPOCH.date()).days * _DAY + (_time_of_day(clock) if clock else 0)
+    return None
 
 
 def _day(text: str, order: Order | None) -> date | None:
@@ -170,4 +179,4 @@ def _time_of_day(clock: re.Match[str]) -> Moment:
         hour = hour % 12 + 12 * (clock["half"] == "pm")
     east = clock["east"] or f"{_ZONES.get(clock['zone'], 0):+}"
     minutes = 60 * (hour - int(east)) + int(clock["minute"] or 0) - int(east[0] + (clock["past"] or "0"))
-    return 60 * minutes + Decimal(clock["second"] or 0)
+    return 60 * minutes + (Decimal if "." in (second := clock["second"] or "0") else int)(second)

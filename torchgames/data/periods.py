@@ -63,10 +63,11 @@ def timeline(labels: list[str], order: Order | None = None, usual: Order | None 
     if all(map(str.isdecimal, labels)) and max(map(len, labels), default=0) <= 30:
         return Timeline(list(map(int, labels)), labels)
     labels = calendars.respelled(labels) or labels
-    numbers = [_number(label) for label in labels]
-    if None not in numbers:
-        return _numbered(labels, numbers)
-    dated = _dated(labels, order, usual)
+    if all(map(_NUMBER.fullmatch, labels)):
+        return _numbered(labels, list(map(_number, labels)))
+    if None not in (dated := _dated(labels, order, usual)).moments:
+        return dated
+    numbers = list(map(_number, labels))
     return dated if dated.moments.count(None) <= numbers.count(None) else Timeline(numbers, labels)
 
 
@@ -96,6 +97,8 @@ def _dated(labels: list[str], order: Order | None, usual: Order | None) -> Timel
     unsettled = list(map(dates.needs_order, labels))
     if not any(unsettled):
         return Timeline([None] * len(labels) if _lack_years(labels) else list(map(dates.seconds, labels)), labels, True)
+    if usual and not order and all(dates.seconds(label, usual) is not None for label in labels):
+        order = usual  # which spares the other readings
     orders: list[Order] = [order] if order else ["day-first", "month-first", "year-first"]
     readings = {each: [dates.seconds(label, each) for label in labels] for each in orders}
     oddness = {each: _oddness(readings[each], each, usual) for each in orders}

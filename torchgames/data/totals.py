@@ -20,6 +20,7 @@ _EVERYONE = re.compile(r"(?i)(all|alle|sum|overall|industry|whole|entire|aggrega
 _PLAIN_TOTAL = re.compile(r"(?i)(grand |market |industry )?totals?|sum|summe|gesamt|all( firms| markets)?")
 _MEAN = re.compile(r"(?i)(market |industry )?(average|mean)( of .*)?")
 _ALL_PERIODS = re.compile(r"(?i)all( (period|year|quarter|month|week|day)s)?|overall|average|mean")
+_WORD = re.compile(r"[^\W\d]{2}")  # few labels have one, and it is far quicker to look for
 UNLISTED = 0.5  # a total may exceed the listed parts by this share of them, for the firms that are not listed
 
 Known = Mapping[str, Collection[str]]
@@ -43,7 +44,7 @@ def is_total(name: str) -> bool:
 
 
 def is_of_all_periods(label: str) -> bool:
-    return not label.isdecimal() and (is_total(label) or _ALL_PERIODS.fullmatch(label) is not None)
+    return _WORD.search(label) is not None and (is_total(label) or _ALL_PERIODS.fullmatch(label) is not None)
 
 
 def find_totals(labels: Mapping[str, Names], amounts: Callable[[], np.ndarray], known: Known) -> list[Total]:

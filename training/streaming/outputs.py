@@ -41,6 +41,9 @@ def locked(out: Path) -> Iterator[None]:
     try:
         yield
     finally:
+        if not (out / REJECTS).exists():  # the stream was refused before it began, so it leaves no trace
+            with suppress(OSError):
+                (out / LOCK).unlink()
         lock.release()
 
 

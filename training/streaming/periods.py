@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import deque
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +19,7 @@ from torchgames.data.dates import Moment, Order
 from torchgames.data.panel import Link
 from torchgames.data.periods import timeline
 from torchgames.data.table_format import quoted
-from torchgames.errors import FitWarning, InputError
+from torchgames.errors import InputError
 from training.streaming.parsing import Reject
 from training.streaming.screening import LINE, packed, rejected, unpacked
 
@@ -30,6 +29,7 @@ STRAY, FAR = 2, 5  # so many periods in a row may be mistyped, if they lie this 
 LOST_SHARE = 0.1
 MAX_PERIOD_ROWS = 1_000_000
 LATE = "late"
+_DIGITS = re.compile(r"(\d+)")
 _COUNTING = re.compile(r"(\D*)(\d{1,30})(\D*)|\d{4}\D.{0,60}", re.DOTALL)  # one number, or a date with its year first
 
 
@@ -110,13 +110,14 @@ class Periods:
             self._close([labels[number] for number in numbers[:-1]])
         return rows[: starts[-1]], rejects
 
+    def doubts(self) -> list[str]:
+        notice = f"The dates are ambiguous, and are read {self.dates}. Pass --dates to settle it."
+        return [notice] if self.dates and not self.dates_shown else []
+
     def _moments(self, labels: list[str], order: Order | None) -> tuple[list[Moment | None], list[Moment | None]]:
         """The times of the last complete periods, and of these labels."""
         earlier = list(islice(reversed(self.closed), CONTEXT))[::-1]
         line = timeline([*earlier, *labels], order, self.dates if self.dates_shown else None)
-        if line.rival:
-            notice = "The dates are ambiguous, and are read {} until one shows otherwise. Pass --dates to settle it."
-            warnings.warn(notice.format(line.order), FitWarning, stacklevel=1)
         if line.order:
             self.dates, self.dates_shown = line.order, not line.rival
         return line.moments[: len(earlier)], line.moments[len(earlier) :]
@@ -136,7 +137,7 @@ class Periods:
             raise OutOfOrder(
                 f"line {rows[LINE][row]}: period {quoted(rows['period'][row].as_py())} comes after {quoted(before)}, "
                 "so the rows are out of order. Sort them by period, oldest first, and stream them into a new --out; "
-                "or use train, which takes any order."
+                "or use train, which takes any order." + "".join(f" {doubt}" for doubt in self.doubts())
             )
 
     def _close(self, labels: list[str]) -> None:
@@ -207,4 +208,6 @@ def _rank(label: str) -> tuple[Any, ...]:
         return "", int(label), ""
     if not _COUNTING.fullmatch(label):
         return ()
-    return tuple(int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", label)))
+    parts: list[Any] = _DIGITS.split(label)
+    parts[1::2] = map(int, parts[1::2])
+    return tuple(parts)

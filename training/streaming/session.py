@@ -128,8 +128,9 @@ class Session:
                 fit = outlook.learner.to_fit()
         except tg.InputError:  # nothing has been learned yet
             return outlook, None
-        for warning in caught:
-            outlook.tally.note(str(warning.message))
+        if idle:  # until then, the rows that are waiting may dispel them
+            for message in (*(str(warning.message) for warning in caught), *periods.doubts()):
+                outlook.tally.note(message)
         outlook.label_changes(fit.statistics.get("changes", ()))
         return outlook, fit
 
