@@ -20,6 +20,7 @@ from torchgames.likelihood.outliers import winsorised
 from torchgames.likelihood.posterior import Estimate
 from torchgames.likelihood.prior import Point, Prior, scale_source
 from torchgames.likelihood.restrictions import Constraints
+from torchgames.solvers import sparse
 from torchgames.solvers.aggregative import Conditions, clear
 
 seeds, flags = st.integers(0, 10_000), st.booleans()
@@ -140,18 +141,20 @@ def test_every_part_of_a_step_is_alike(kind, seed, outcomes, persistence, reliab
     agree(step, 1e-7)
 
 
-def test_a_sparse_information_matrix_is_alike():
+@pytest.mark.parametrize("restrictions", RESTRICTIONS)
+def test_a_sparse_step_is_alike(restrictions):
     game, coefficients, batch = random_market(tg.Cournot, 3, True, firms=300, markets=200)
 
-    def information():
-        likelihood = Likelihood(game, batch)
-        prediction = likelihood.predict(coefficients)
-        noise = likelihood.noise_around(prediction, 1)[0]
-        found = likelihood.approximate(prediction, noise, likelihood.terms(prediction, noise))[0].information
-        assert found.is_sparse
-        return found.to_dense()
+    def step():
+        prior = Prior(game, Constraints.of(game, restrictions), "outcomes")
+        estimate = Estimate.at(Likelihood(game, batch), prior, prior.locate(coefficients))
+        loss, near = estimate.linearised[0], prior.linearised(estimate.point)
+        assert loss.information.is_sparse
+        return loss.information.to_dense(), NormalEquations(loss.information, near).solve(
+            descent_direction(loss.score, near)
+        )
 
-    agree(information)
+    agree(step, 1e-7)
 
 
 @pytest.mark.parametrize("shocks", [0.0, 0.2])
@@ -201,3 +204,20 @@ def test_columns_are_winsorised_alike(seed, periods, widths, any_origin):
     values = (random.standard_cauchy((periods, 8, 2)) * random.random((8, 2))).round() + 5 * (seed % 2)
     values[random.random(values.shape) < np.array([0, 0, 0, 0.1, 0.5, 0.9, 1, 0])[:, None]] = np.nan
     agree(lambda: winsorised(torch.from_numpy(values), widths, any_origin))
+
+
+@pytest.mark.parametrize(("density", "iterations"), [(0.002, 500), (0.02, 500), (0.02, 2)])
+def test_sparse_systems_are_solved_by_elimination_and_iteration_or_else_directly(density, iterations, monkeypatch):
+    monkeypatch.setattr(sparse, "SMALL_CORE", 10)
+    monkeypatch.setattr(sparse, "MAX_ITERATIONS", iterations)
+    random = np.random.default_rng(0)
+    rows = (random.random((300, 300)) < density).repeat(random.integers(1, 3, 300), 1)
+    rows = rows * random.normal(size=rows.shape)
+    matrix, diagonal = rows.T @ rows, random.uniform(0.1, 1, rows.shape[1])
+    targets = random.normal(size=(3, len(matrix))) * np.arange(3)[:, None]
+    plan = sparse.Plan(*matrix.nonzero(), len(matrix))
+    factor = sparse.Factor(plan, matrix[matrix.nonzero()], diagonal, 1.0)
+    assert factor.solve(targets, 1e-11) == pytest.approx(targets @ np.linalg.inv(matrix + np.diag(diagonal)), abs=1e-8)
+    assert (plan.count < len(matrix)) == (density > 0.01) and ("_direct" in vars(factor)) == (iterations == 2)
+    with pytest.raises(tg.SolverError, match="not positive definite"):
+        sparse.Factor(plan, matrix[matrix.nonzero()], -diagonal, 1.0)

@@ -77,6 +77,17 @@ class Baselines:
     count: int = 0
     due: float = 1
 
+    @classmethod
+    def fitted(cls, periods: Periods, labels: Sequence[str]) -> Baselines:
+        """As after `step` and `freeze`, without the weights in between, which only serve forecasts."""
+        baselines = cls(due=CLOCK_LABELS)
+        baselines.step(periods.take(slice(CLOCK_LABELS)), labels)
+        baselines.due = np.inf
+        for start in range(CLOCK_LABELS, len(periods.play), most := max(CELLS_AT_ONCE // periods.play.shape[1], 1)):
+            baselines.step(periods.take(slice(start, start + most)), labels[start : start + most])
+        baselines.freeze()
+        return baselines
+
     def step(self, periods: Periods, labels: Sequence[str]) -> Forecasts:
         """Forecast each period from those before it, and then learn it. Links that join come after the others."""
         self._widen(periods.play.shape[1], periods.signals)

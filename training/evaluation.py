@@ -37,9 +37,8 @@ def held_out_scores(trial: tg.Fit, observations: tg.Observations, count: int) ->
     and leaves out a link's first observation, and the periods in which its bounds leave it no choice.
     """
     batch, labels = observations.batch._replace(action=observed(observations)), observations.periods
-    periods, lagged, late = Periods.of(trial.game, batch), Baselines(), slice(count, None)
-    lagged.step(periods.take(slice(count)), labels)
-    lagged.freeze()
+    periods, late = Periods.of(trial.game, batch), slice(count, None)
+    lagged = Baselines.fitted(periods.take(slice(count)), labels)
     plain = {name: values.numpy() for name, values in baselines(trial.game, observations, count).items()}
     ahead = {name: np.where(np.isnan(x), plain["line"], x) for name, x in lagged.ahead(periods.take(late)).items()}
     stepped = lagged.step(periods.take(late), labels[late])

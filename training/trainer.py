@@ -70,6 +70,8 @@ def _fit_twice(
     early, late = problem.observations.split(count)
     with warnings.catch_warnings(record=True) as caught:
         trial = _fit(settings, problem, early, distributed, monitor)
+    if len(late):  # the trial only forecasts from here on, and in a large game these take most of its memory
+        trial.uncertainty, trial.memory = None, {}
     if monitor:
         monitor.pause(trial.model)
     fit = _fit(settings, problem, problem.observations, distributed, monitor) if len(late) else trial

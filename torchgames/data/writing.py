@@ -114,9 +114,8 @@ def _map_cells(frame: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFram
     """Apply `change` to the headers, and to the cells of every column that may hold text."""
     result = frame.copy(deep=False)
     for header, values in frame.items():
-        if values.dtype == object or (
-            values.dtype.kind in "OU" and any(change(x) != x for x in values.dropna().unique())
-        ):
+        text = values.dtype.kind in "OU" and (values.dtype != object or pd.api.types.infer_dtype(values) == "string")
+        if any(change(x) != x for x in values.dropna().unique()) if text else values.dtype == object:
             result[header] = pd.Series(list(map(change, values)), frame.index, dtype=object)
     return result.rename(columns=change)
 

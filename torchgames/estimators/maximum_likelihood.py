@@ -65,7 +65,9 @@ def by_likelihood(
 
     def concluded(mode: Mode, constraints: Constraints) -> Fit:
         prior, point = mode.estimate.prior, mode.estimate.point
+        mode.previous.release()
         memory = Memory(constraints, prior.scale_source, point.shared, Archive.of(mode.estimate), dependence)
+        mode.estimate.release()
         return likelihood_fit(game, prior, point, memory, batch)
 
     if batch.outcomes and (vanishing := _vanishing(game, mode.estimate) & ~constraints.fixed).any():

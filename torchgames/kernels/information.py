@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchgames.kernels.compiling import kernel
+from torchgames.kernels.compiling import inner_loop, kernel
 
-PERIODS_AT_ONCE = 32  # few enough to stay in the cache while a large market's block passes through it
+PERIODS_AT_ONCE = 64  # few enough for a market's numbers to stay in the cache
+WEIGHT, COUNTED, PULL, DIRECT = range(4)  # the rows that are gathered for each response
 
 
 @kernel
@@ -66,48 +67,31 @@ def add_gram(
         target: where in `entries` each entry of each block belongs, row by row.
     """
     periods, kinds, slots, count = direct.shape
-    widest, done = 0, 0
-    for width in widths:
-        widest = max(widest, width)
-    block = np.zeros((widest, widest))
-    u, v = np.zeros((PERIODS_AT_ONCE, widest)), np.zeros((PERIODS_AT_ONCE, widest))
+    widest, most, done, length = 0, 0, 0, min(periods, PERIODS_AT_ONCE)
     for market in range(len(widths)):
-        width, members, waiting = widths[market], range(starts[market], starts[market + 1]), 0
-        for t in range(periods):
-            # With v = dQ and u = Σ w pull (pull v / 2 − direct), a market adds u vᵀ + v uᵀ to the links' own terms.
-            damping, stiffness = 1.0, 0.0
-            for member in members:
+        widest, most = max(widest, widths[market]), max(most, starts[market + 1] - starts[market])
+    block, work = np.zeros((widest, widest)), np.zeros((2, widest + 1, length))
+    rows, places = np.zeros((most * kinds, DIRECT + slots, length)), np.zeros((most * kinds, slots), np.int64)
+    for market in range(len(widths)):
+        width = widths[market]
+        for first in range(0, periods, length):
+            span, used = min(length, periods - first), 0
+            for member in range(starts[market], starts[market + 1]):
                 link = links[member]
-                damping += counted[t, link] * pull[t, 0, link]
                 for kind in range(kinds):
-                    stiffness += weight[t, kind * count + link] * pull[t, kind, link] ** 2 / 2
-            for i in range(width):
-                u[waiting, i], v[waiting, i] = 0.0, 0.0
-            for member in members:
-                link = links[member]
-                share = counted[t, link] / damping
-                if share:
+                    matters = False
+                    for t in range(span):
+                        rows[used, WEIGHT, t] = weight[first + t, kind * count + link]
+                        rows[used, COUNTED, t] = counted[first + t, link] if kind == 0 else 0.0
+                        matters |= (rows[used, WEIGHT, t] != 0) | (rows[used, COUNTED, t] != 0)
+                    for t in range(span * matters):
+                        rows[used, PULL, t] = pull[first + t, kind, link]
+                        for slot in range(slots):
+                            rows[used, DIRECT + slot, t] = direct[first + t, kind, slot, link]
                     for slot in range(slots):
-                        v[waiting, local[slot, link]] += share * direct[t, 0, slot, link]
-                        u[waiting, local[slot, link]] += share * direct[t, 0, slot, link] * stiffness
-                for kind in range(kinds):
-                    for slot in range(slots):
-                        weighted = weight[t, kind * count + link] * direct[t, kind, slot, link]
-                        if weighted:
-                            i = local[slot, link]
-                            u[waiting, i] -= weighted * pull[t, kind, link]
-                            block[i, i] += weighted * direct[t, kind, slot, link] / 2
-                            for other in range(slot):
-                                block[i, local[other, link]] += weighted * direct[t, kind, other, link]
-            waiting += 1
-            if waiting == PERIODS_AT_ONCE or t == periods - 1:
-                for i in range(width):
-                    for row in range(waiting):
-                        factor = v[row, i]
-                        if factor:
-                            for j in range(width):
-                                block[i, j] += factor * u[row, j]
-                waiting = 0
+                        places[used, slot] = local[slot, link]
+                    used += matters
+            _add_block(rows[:used], places, span, width, work, block)
         for i in range(width):
             for j in range(width):
                 entries[target[done + i * width + j]] += block[i, j] + block[j, i]
@@ -115,3 +99,43 @@ def add_gram(
             for j in range(width):
                 block[i, j] = 0.0
         done += width * width
+
+
+@inner_loop
+def _add_block(
+    rows: np.ndarray, places: np.ndarray, span: int, width: int, work: np.ndarray, block: np.ndarray
+) -> None:
+    """Add B, such that B + Bᵀ is one market's matrix over `span` periods, from its responses' `rows`.
+
+    With v = dQ and u = Σ w pull (pull v / 2 − direct), a market adds u vᵀ + v uᵀ to the links' own terms.
+    """
+    u, v, damping, stiffness = work[0], work[1], work[0, width], work[1, width]
+    for i in range(width + 1):
+        for t in range(span):
+            u[i, t], v[i, t] = 0.0, 0.0
+    for response in range(len(rows)):
+        row = rows[response]
+        for t in range(span):
+            damping[t] += row[COUNTED, t] * row[PULL, t]
+            stiffness[t] += row[WEIGHT, t] * row[PULL, t] * row[PULL, t]
+        for slot in range(places.shape[1]):
+            i, own = places[response, slot], row[DIRECT + slot]
+            for t in range(span):
+                v[i, t] += row[COUNTED, t] * own[t]
+                u[i, t] -= row[WEIGHT, t] * row[PULL, t] * own[t]
+            for other in range(slot + 1):
+                total = 0.0
+                for t in range(span):
+                    total += row[WEIGHT, t] * own[t] * row[DIRECT + other, t]
+                block[i, places[response, other]] += total / 2 if other == slot else total
+    for i in range(width):
+        moves = False
+        for t in range(span):
+            v[i, t] /= 1 + damping[t]
+            u[i, t] += stiffness[t] / 2 * v[i, t]
+            moves |= (u[i, t] != 0) | (v[i, t] != 0)
+        for j in range((i + 1) * moves):
+            total = 0.0
+            for t in range(span):
+                total += u[i, t] * v[j, t] + v[i, t] * u[j, t]
+            block[i, j] += total / 2 if j == i else total

@@ -124,3 +124,18 @@ def bound_tally(excess: np.ndarray, known: np.ndarray, sides: np.ndarray, weight
                 for n in range(len(weights)):
                     tally[1 + n, bound, r] += 1 - math.erfc(weights[n] * abs(excess[t, r]) * ROOT_HALF) / 2
     return tally
+
+
+@kernel
+def pressure_sums(predicted: np.ndarray, excess: np.ndarray, observed: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """[8, responses], as `likelihood.continuation` lists them."""
+    sums = np.zeros((8, excess.shape[1]))
+    for t in range(len(excess)):
+        for r in range(excess.shape[1]):
+            sums[2, r] += known[t, r]
+            if known[t, r] and excess[t, r]:
+                x, y = abs(observed[t, r] - predicted[t, r]), abs(excess[t, r])
+                sums[0, r], sums[1, r] = sums[0, r] + (x > 0), sums[1, r] + 1
+                sums[3, r], sums[4, r] = sums[3, r] + x, sums[4, r] + y
+                sums[5, r], sums[6, r], sums[7, r] = sums[5, r] + x * x, sums[6, r] + y * y, sums[7, r] + x * y
+    return sums

@@ -6,6 +6,9 @@ Both would bias the estimate, so a fit ends without them.
 import torch
 from torch import Tensor
 
+from torchgames.kernels import noise as kernels
+from torchgames.kernels.compiling import kernels_suit
+from torchgames.likelihood.censored import Responses
 from torchgames.likelihood.noise import Noise
 from torchgames.likelihood.objective import Likelihood, Prediction
 
@@ -29,7 +32,8 @@ def loosened(noise: Noise, responses: Tensor) -> Noise:
 
 def stuck(likelihood: Likelihood, prediction: Prediction) -> Tensor:
     """Which responses are predicted to be on a bound in nearly every period."""
-    return likelihood.shard.sum((((prediction.excess != 0).double() - STUCK) * likelihood.responses.known).sum(0)) > 0
+    count, known = likelihood.shard.sum(_pressure_sums(likelihood.responses, prediction))[1:3]
+    return count > STUCK * known
 
 
 def wrongly_stuck(likelihood: Likelihood, prediction: Prediction) -> Tensor:
@@ -37,13 +41,18 @@ def wrongly_stuck(likelihood: Likelihood, prediction: Prediction) -> Tensor:
 
     They do so more often than not, or just when they are pressed least; either by three standard errors.
     """
-    responses, total = likelihood.responses, likelihood.shard.sum
-    pressing, distance = (prediction.excess != 0) & responses.known, (responses.values - prediction.values).abs()
-    off, count, known = total(torch.stack([pressing & (distance > 0), pressing, responses.known]).sum(1))
+    off, count, known, sx, sy, xx, yy, xy = likelihood.shard.sum(_pressure_sums(likelihood.responses, prediction))
     wrong = 2 * off - count > 3 * count.sqrt()
     if (always := (count > STUCK * known) & (off > 0)).any():
-        x, y = distance * pressing, prediction.excess.abs() * pressing
-        sx, sy, xx, yy, xy = total(torch.stack([x, y, x * x, y * y, x * y]).sum(1))
         correlation = (count * xy - sx * sy) / ((count * xx - sx**2) * (count * yy - sy**2)).sqrt()
         wrong |= always & (-correlation > 3 / count.sqrt())
     return wrong
+
+
+def _pressure_sums(responses: Responses, prediction: Prediction) -> Tensor:
+    """Counts of periods, and moments of the distance x from a bound and the pressure y on it, [8, responses]."""
+    if kernels_suit(prediction.values) and prediction.values.shape == prediction.excess.shape == responses.known.shape:
+        return kernels.pressure_sums.on_tensors(prediction.values, prediction.excess, responses.values, responses.known)
+    pressing = (prediction.excess != 0) & responses.known
+    x, y = (responses.values - prediction.values).abs() * pressing, prediction.excess.abs() * pressing
+    return torch.stack([part.sum(0) for part in (x > 0, pressing, responses.known, x, y, x * x, y * y, x * y)])

@@ -21,7 +21,7 @@ from torchgames.likelihood.prior import Point, Prior
 from torchgames.likelihood.uncertainty import Uncertainty, standard_errors
 from torchgames.solvers.jacobian import clustered_scores
 
-DRAWS = 256
+DRAWS, FEWEST_DRAWS, DRAWN_VALUES = 256, 64, 2**24  # a very large game gets fewer draws, so that they fit in memory
 CLUSTERS = 128
 MODEL_WORTH = 10  # clusters' worth of variance that the noise model adds, as residuals say little when periods are few
 PRIOR_LED = 1.5  # a coefficient is not identified if the prior moves it this many times as far as the data's noise
@@ -71,16 +71,19 @@ def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Te
     coefficients, near = point.coefficients, prior.linearised(point)
     system = NormalEquations(information, near)
     sizes = [len(rows), len(point.shared), len(coefficients)]
-    by_row, by_shared, by_coefficient = standard_draws(sum(sizes)).to(rows).split(sizes, 1)
-    force = by_coefficient * near.precision.sqrt()
-    noise = Point(force * near.own, force @ near.shared + by_shared * prior.shared_precision.sqrt())
+    by_row, by_shared, force = standard_draws(sum(sizes)).to(rows).split(sizes, 1)
+    force = force * near.precision.sqrt()
+    on_shared = force @ near.shared + by_shared * prior.shared_precision.sqrt()
+    by_row, by_shared, noise = by_row.clone(), by_shared.clone(), Point(force.mul_(near.own), on_shared)
     doubt = system.solve(noise).coefficients
+    # What would still be in doubt with far more of the same data is left open by the game's structure.
+    lasting = NormalEquations(MORE_DATA * information, near).solve(Point(*(part[:32] for part in noise))).coefficients
+    del force, noise
     influence = system.solve(Point(rows, rows.new_zeros(len(rows), len(point.shared)))).coefficients
     # A period loses weight as its residuals grow, which takes 2 RᵀR / (prior + responses) off the information.
     lost, directions = torch.linalg.eigh(influence @ rows.T * (2 / (PERIOD_PRIOR + len(game.owner))))
     data = by_row @ (directions / (1 - lost.clamp(0, MOST_LOST))) @ directions.T @ influence
-    # What would still be in doubt with far more of the same data is left open by the game's structure.
-    lasting = NormalEquations(MORE_DATA * information, near).solve(Point(*(part[:32] for part in noise))).coefficients
+    del influence
 
     # Only ratios mean anything where nothing sets the scale, so errors that merely rescale are taken out.
     curvature = prior.positive / prior.centre.where(prior.positive, 1.0)
@@ -94,10 +97,10 @@ def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Te
     scale_known = prior.scale_source != "none" and any(error < KNOWN_SCALE for error in doubts)
     # How the prior divides the curvature among blocks steadies the estimate, but no interval should rest on it.
     levels = torch.cat([prior.positive_block, prior.positive_block.new_zeros(1)]) * prior.shared_precision.sqrt()
-    doubt = doubt + (LEVEL_DOUBT - 1) * system.solve(Point(torch.zeros_like(doubt), by_shared * levels)).coefficients
-    if prior.scale_source == "none":
-        rescaling = coefficients * prior.free
-        data, doubt, lasting = (errors - (errors @ gauge)[:, None] * rescaling for errors in (data, doubt, lasting))
+    by_level = system.solve(Point(rows.new_zeros(len(levels), len(coefficients)), levels.diag())).coefficients
+    doubt.addmm_(by_shared, by_level, alpha=LEVEL_DOUBT - 1)
+    for errors in (data, doubt, lasting) * (prior.scale_source == "none"):
+        errors.addr_(errors @ gauge, coefficients * prior.free, alpha=-1)
     by_data, by_prior, by_structure = (standard_errors(game.reported, coefficients, x) for x in (data, doubt, lasting))
     material = MATERIAL * prior.spread * torch.where(prior.positive, coefficients, prior.signed_unit(point))
     identified = (by_prior <= material.maximum(PRIOR_LED * by_data)) & (by_structure <= material.maximum(by_prior / 10))
@@ -106,18 +109,20 @@ def assess(game: Game, prior: Prior, point: Point, information: Tensor, rows: Te
         slopes = game.join({block.name: float(block.name == "slope") for block in game.blocks})
         force = Point(slopes / coefficients.where(slopes > 0, 1.0) / slopes.sum(), torch.zeros_like(point.shared))
         following = system.solve(force).coefficients
-        data = data + slack * standard_draws(DRAWS + 1)[:, -1:].to(data) * following / (following @ force.coefficients)
-    return Trust(Uncertainty(data + doubt), identified, scale_known)
+        data = data + slack * standard_draws(DRAWS + 1)[: len(data), -1:].to(data) * following / (
+            following @ force.coefficients
+        )
+    return Trust(Uncertainty(data.add_(doubt)), identified, scale_known)
 
 
 def standard_draws(count: int) -> Tensor:
-    """Standard normal [DRAWS, count]. The first columns are exactly orthogonal, to spare them sampling error."""
-    generator = torch.Generator().manual_seed(1)
-    rest = torch.randn(DRAWS, max(count - DRAWS, 0), generator=generator)
-    return torch.cat([_orthogonal()[:, :count], rest], 1)
+    """Standard normal [draws, count]. The first columns are exactly orthogonal, to spare them sampling error."""
+    draws, generator = min(max(DRAWN_VALUES // max(count, 1), FEWEST_DRAWS), DRAWS), torch.Generator().manual_seed(1)
+    rest = torch.randn(draws, max(count - draws, 0), generator=generator)
+    return torch.cat([_orthogonal(draws)[:, :count], rest], 1)
 
 
 @cache
-def _orthogonal() -> Tensor:
-    normal = torch.randn(DRAWS, DRAWS, generator=torch.Generator().manual_seed(2), dtype=torch.float64)
-    return torch.linalg.qr(normal).Q * DRAWS**0.5
+def _orthogonal(size: int) -> Tensor:
+    normal = torch.randn(size, size, generator=torch.Generator().manual_seed(2), dtype=torch.float64)
+    return torch.linalg.qr(normal).Q.contiguous() * size**0.5

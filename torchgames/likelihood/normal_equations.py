@@ -14,6 +14,9 @@ from torchgames.likelihood.prior import LinearisedPrior, Point
 from torchgames.solvers.jacobian import DENSE_COEFFICIENTS, sum_by
 
 RIDGE = 1e-13  # relative; it keeps rounding from making the matrix indefinite
+TOLERANCE, BORDER_TOLERANCE = 1e-6, 1e-10  # of an iterative solver; the Schur complement is a small difference
+
+Inverse = Callable[[Tensor, float], Tensor]  # of right-hand sides [n, coefficients], to a tolerance
 
 
 def descent_direction(score: Tensor, near: LinearisedPrior) -> Point:
@@ -60,7 +63,7 @@ class _Bordered:
     """A factor for the coefficients, and the Schur complement for what they share."""
 
     def __init__(self, information: Tensor, near: LinearisedPrior, boost: float) -> None:
-        prior = near.prior
+        self.prior = prior = near.prior
         self.tie, self.free = prior.constraints.tie, prior.free
         self.restricted = bool((prior.share != 1).any())
         weighted = near.precision[:, None] * near.shared
@@ -69,39 +72,42 @@ class _Bordered:
         diagonal = torch.where(diagonal > 0, diagonal, 1.0)  # the rows of tied and fixed coefficients
         factorise = self._factorise_sparse if information.is_sparse else self._factorise_dense
         self.inverse = factorise(information, diagonal, boost)
-        self.carried = self.inverse(self.border)
+        self.carried = self.inverse(self.border, BORDER_TOLERANCE)
         corner = near.shared.T @ weighted + prior.shared_precision.diag()
         self.schur = corner - self.carried @ self.border.T
 
     def solve(self, gradient: Point) -> Point:
-        direct = self.inverse(self._gather(gradient.coefficients))
-        shared = torch.linalg.solve(self.schur, (gradient.shared - direct @ self.border.T).T).T
-        step = direct - shared @ self.carried
+        own = self._gather(gradient.coefficients)
+        shared = torch.linalg.solve(self.schur, (gradient.shared - own @ self.carried.T).T).T
+        step = self.inverse(own, TOLERANCE).addmm_(shared, self.carried, alpha=-1)
         return Point(step[:, self.tie] * self.free if self.restricted else step, shared)
 
     def _gather(self, values: Tensor) -> Tensor:
         return sum_by(values * self.free, self.tie, len(self.tie)) if self.restricted else values
 
-    def _factorise_dense(self, information: Tensor, diagonal: Tensor, boost: float) -> Callable[[Tensor], Tensor]:
+    def _factorise_dense(self, information: Tensor, diagonal: Tensor, boost: float) -> Inverse:
         matrix = self._gather(self._gather(information).T) + diagonal.diag()
         matrix.diagonal().mul_(boost)
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if failed:
             raise SolverError("the information matrix is not positive definite")
-        return lambda rows: torch.cholesky_solve(rows.T, factor).T
+        return lambda rows, _: torch.cholesky_solve(rows.T, factor).T
 
-    def _factorise_sparse(self, information: Tensor, diagonal: Tensor, boost: float) -> Callable[[Tensor], Tensor]:
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
+    def _factorise_sparse(self, information: Tensor, diagonal: Tensor, boost: float) -> Inverse:
+        from scipy import sparse  # which small games need not wait for
 
-        information = information.coalesce()
-        values = information.values() * self.free[information.indices()].prod(0)
-        matrix = sparse.csc_array(
-            (values.cpu().numpy(), tuple(self.tie[information.indices()].cpu().numpy())), information.shape
-        )
+        from torchgames.solvers.sparse import Factor, Plan, lu_factor
+
+        information, plans = information.coalesce(), self.prior.plans
+        indices, values = information.indices(), information.values()
+        if self.restricted:
+            indices, values = self.tie[indices], values * self.free[indices].prod(0)
+        if kernels_suit(values):
+            if not plans or not torch.equal(plans[0][0], indices):
+                plans[:] = [(indices, Plan(*indices.numpy(), len(diagonal)))]
+            factor = Factor(plans[0][1], as_array(values), as_array(diagonal), boost)
+            return lambda rows, tolerance: torch.from_numpy(factor.solve(rows.numpy(), tolerance))
+        matrix = sparse.csc_array((values.cpu().numpy(), tuple(indices.cpu().numpy())), information.shape)
         matrix += sparse.diags_array((matrix.diagonal() + diagonal.cpu().numpy()) * boost - matrix.diagonal())
-        try:
-            factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        except RuntimeError as error:
-            raise SolverError("the information matrix is singular") from error
-        return lambda rows: torch.from_numpy(factor.solve(rows.T.cpu().numpy())).T.to(rows)
+        lu = lu_factor(matrix)
+        return lambda rows, _: torch.from_numpy(lu.solve(rows.T.cpu().numpy())).T.to(rows)

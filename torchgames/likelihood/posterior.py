@@ -64,6 +64,11 @@ class Estimate:
         loss, jacobian = self.likelihood.approximate(self.prediction, self.noise, self.terms)
         return loss if self.past is None else loss.plus(self.past.loss), jacobian
 
+    def release(self) -> None:
+        """Free the terms and the Jacobian, a dozen arrays as large as the data, until they are asked for again."""
+        for name in ("terms", "linearised"):
+            vars(self).pop(name, None)
+
     def loss(self, deviation: Tensor | None = None) -> float:
         """The negative log-posterior, up to what depends on the noise alone. `deviation` is as for the prior."""
         total = self.likelihood.loss(self.terms) + self.prior.penalty(self.point, deviation)

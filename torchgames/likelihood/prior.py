@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -76,6 +76,7 @@ class Prior:
         deviations = [level if block.positive else SIGNED_LEVEL for block in game.blocks]
         self.shared_precision = self.centre.new_tensor([*deviations, scale]) ** -2
         self.width = torch.ones_like(self.centre)
+        self.plans: list[Any] = []  # of its sparse normal equations, whose pattern lasts from step to step
 
     def locate(self, coefficients: Tensor) -> Point:
         """A starting point that predicts about as `coefficients` do, and respects ties and fixed values."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgames.errors import InputError
 from torchgames.games.base import Game
 
-CELLS_AT_ONCE = 2_000_000
+CELLS_AT_ONCE, CELLS_IN_CACHE = 2_000_000, 500_000
 LARGEST_MOVE = 0.7  # in one draw: as a share of a positive coefficient that falls, or of a signed one's spread
 
 
@@ -46,8 +46,11 @@ def ends(sample: Tensor, level: float) -> Tensor:
 
 def standard_errors(function: Callable[[Tensor], Tensor], coefficients: Tensor, errors: Tensor) -> Tensor:
     """Of a smooth function of the coefficients, to first order, from draws [draws, coefficients]."""
-    step = 1e-4
-    return (function(coefficients + step * errors) - function(coefficients)).square().mean(0).sqrt() / step
+    step, centre = 1e-4, function(coefficients)
+    squares = torch.zeros_like(centre)
+    for part in errors.split(max(CELLS_IN_CACHE // centre.numel(), 1)):
+        squares += (function(torch.add(coefficients, part, alpha=step)) - centre).square_().sum(0)
+    return (squares / len(errors)).sqrt() / step
 
 
 def check_level(level: float) -> None:

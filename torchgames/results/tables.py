@@ -87,15 +87,16 @@ def deviations(fit: FitRecord, data: Source | Observations) -> pd.DataFrame:
     with naming_periods(observations.periods):
         gains = deviation_gains(game, coefficients, observations.batch.action, context).clamp(min=0).cpu()
     period, player = game.per_player(seen.to(game.centre)).cpu().nonzero().T.numpy()
+    gain = gains.numpy()[period, player]
+    order = np.argsort(-gain, kind="stable")
     table = pd.DataFrame(
         {
-            "period": np.asarray(observations.periods, dtype=object)[period],
-            "firm" if "firm" in game.action_labels else "player": np.asarray(game.players, dtype=object)[player],
-            "gain": gains.numpy()[period, player],
+            "period": pd.Index(observations.periods).take(period[order]),
+            "firm" if "firm" in game.action_labels else "player": pd.Index(game.players).take(player[order]),
+            "gain": gain[order],
         }
     )
-    table["share"] = (table["gain"] / table["gain"].sum()).fillna(0.0)
-    return table.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
+    return table.assign(share=(table["gain"] / table["gain"].sum()).fillna(0.0))
 
 
 def summary(fit: FitRecord) -> str:
