@@ -159,7 +159,7 @@ def _sums(values: np.ndarray, codes: np.ndarray, is_mean: np.ndarray, group: np.
     for code in np.flatnonzero(tallies[2] >= np.maximum(0.95 * tallies[0], 1)):
         rows = exact & checked & (codes == code)
         varies[code] = np.ptp(np.sqrt(of_others(amounts**2)[rows].clip(min=0)) / size[rows]) > 1e-5
-    return _Sums(*tallies, varies)
+    return _Sums._make([*tallies, varies])
 
 
 def _unit(amounts: np.ndarray) -> float:
