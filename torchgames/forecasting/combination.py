@@ -20,14 +20,17 @@ def plain_forecasts(past: Filters, origin: np.ndarray, capacity: np.ndarray) -> 
     return np.concatenate([values, np.where(np.isnan(shares), values, shares)], -1)
 
 
-def combination(errors: np.ndarray) -> np.ndarray:
-    """The weights [series, forecasts], from errors [periods, series, forecasts] with NaN where they are unknown."""
+def combination(errors: np.ndarray, overlap: float = 1.0) -> np.ndarray:
+    """The weights [series, forecasts], from errors [periods, series, forecasts] with NaN where they are unknown.
+
+    `overlap` is as for `pooled_regression`.
+    """
     seen = ~np.isnan(errors).any(-1)
     errors, count = np.where(seen[..., None], errors, 0.0).transpose(1, 0, 2), errors.shape[-1]
     products = errors.mT @ errors
     size = np.einsum("skk->s", products) / seen.sum(0).clip(min=1) / count
     products /= np.where(size > 0, size, 1.0)[:, None, None]
-    products += POOLING * products.sum(0) / max(seen[:, size > 0].sum(), 1) + 1e-6 * np.eye(count)
+    products += POOLING * overlap * products.sum(0) / max(seen[:, size > 0].sum(), 1) + 1e-6 * np.eye(count)
     used = np.ones(products.shape[:2], dtype=bool)
     for _ in range(count):  # drop the most negative weight until there is none
         weights = np.linalg.solve(np.where(used[:, None] & used[..., None], products, np.eye(count)), used[..., None])

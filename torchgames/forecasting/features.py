@@ -61,7 +61,11 @@ def features(
         others += [past.at("play", same) - past.at("play", origin - length)]
     change = since("shifters", LAST)
     shifters = np.concatenate([since("shifters", EVER), change, change * np.abs(held)[..., None]], -1)
-    values = np.concatenate([np.stack([*persisting, now["replay"], *others], -1), shifters], -1)
+    parts = [np.stack([*persisting, now["replay"], *others], -1), shifters]
+    if (horizon > 1).any():  # further ahead, a link's own past says less, and other markets' shifters may say more
+        factors = np.concatenate([since("factors", decay) for decay in (LAST, SLOW, EVER)], -1)
+        parts += [since("shifters", SLOW), np.broadcast_to(factors[:, None], (*level.shape, factors.shape[-1]))]
+    values = np.concatenate(parts, -1)
     mean, deviation = np.zeros(values.shape[-1]), np.full(values.shape[-1], DYNAMICS)
-    mean[:3], deviation[3 + len(others) :] = 0.4, EFFECT
+    mean[:3], deviation[3 + len(others) :][: shifters.shape[-1]] = 0.4, EFFECT
     return Features(level, np.nan_to_num(values), mean, deviation)

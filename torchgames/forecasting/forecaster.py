@@ -79,6 +79,9 @@ class Forecaster:
             self._lasting = max(self.persistence, lasting)
             self._past = self._learned = Filters(self._on_clock(series, self._ticks, np.zeros_like(series["least"][0])))
             self._horizon(1)
+            self._features(
+                self._past, self._batch.take(slice(1)).context, self._ticks[:1], np.full(1, 2)
+            )  # starts all filters
 
     def after(self, batch: Batch, labels: Sequence[str]) -> Forecaster:
         """With these further periods in its state, and the same weights."""
@@ -141,7 +144,7 @@ class Forecaster:
         values, plain = found.level + now["game"], plain_forecasts(past, origins, now["capacity"])
         for ticks in np.unique(horizons):
             rows, (weights, shares, trust, *_) = horizons == ticks, self._horizon(int(ticks))
-            values[rows] += (found.values[rows] * weights).sum(-1) + trust * now["own"][rows]
+            values[rows] += (found.values[rows, :, : weights.shape[1]] * weights).sum(-1) + trust * now["own"][rows]
             values[rows] = values[rows] * shares[:, 0] + (plain[rows] * shares[:, 1:]).sum(-1)
         # Of a link that has never been seen, the game alone speaks.
         return self._series.shocks_behind(np.where(np.isnan(values), now["own"] + now["game"], values), context)
@@ -163,13 +166,16 @@ class Forecaster:
             origins, past, lasting = self._ticks - ticks, self._learned, self.persistence ** (ticks - 1)
             now, found = self._features(past, self._batch.context, origins, np.full_like(origins, ticks))
             target = past.at("play", self._ticks) - found.level - (1 - lasting) * now["own"]
+            overlap = (ticks + 2) / 3  # errors that span the same periods are correlated
             fits = [
-                pooled_regression(found.values[:, kind], target[:, kind], lasting * found.mean, found.deviation, ticks)
+                pooled_regression(
+                    found.values[:, kind], target[:, kind], lasting * found.mean, found.deviation, overlap
+                )
                 for kind in self._series.kinds
             ]
             plain = past.at("value", self._ticks)[..., None] - plain_forecasts(past, origins, now["capacity"])
             errors = np.concatenate([np.concatenate([fit.errors for fit in fits], 1)[..., None], plain], -1)
-            shares = np.concatenate([combination(errors[:, kind]) for kind in self._series.kinds])
+            shares = np.concatenate([combination(errors[:, kind], overlap) for kind in self._series.kinds])
             errors = self._series.within_bounds((errors * shares).sum(-1)[:, : self._actions], self._batch)
             errors /= self._volatility(past, origins)
             spread = _mean_size(errors)

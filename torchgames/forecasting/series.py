@@ -16,6 +16,7 @@ from torchgames.model import InverseGame
 
 SHIFTERS = ("signal", "cost")
 FEWEST_CHANGES = 3
+FACTORS, FACTOR_PERIODS, FACTOR_COLUMNS = 5, 50, 128  # the most; the periods that each needs; the most shifters read
 NEAR = 0.5  # of the usual change in a residual
 
 
@@ -74,10 +75,13 @@ class Series:
     def given(self, context: Context) -> dict[str, np.ndarray]:
         """The series that the context alone decides."""
         own, capacity = self._own(context), np.tile(_array(self._bounds(context)[1]), len(self.kinds))
+        shifters = self._shifters(context)
+        columns, loadings = self._components
         return {
+            "factors": shifters.reshape(len(shifters), -1)[:, columns].clip(-WILD, WILD) @ loadings,
             "own": own / self.unit,
             "game": (self._equilibrium(context) - own) / self.unit,
-            "shifters": np.tile(self._shifters(context), (1, len(self.kinds), 1)),
+            "shifters": np.tile(shifters, (1, len(self.kinds), 1)),
             "capacity": np.where(np.isfinite(capacity) & (capacity > 0), capacity, np.nan),
         }
 
@@ -105,6 +109,7 @@ class Series:
         }
         return {name: np.where(missing, np.nan, x) for name, x in series.items()} | {
             "shifters": np.where(missing[..., None], np.nan, given["shifters"]),
+            "factors": given["factors"],
             "least": np.where(missing[:, None, self.kinds[0]], np.nan, least),
             "most": np.where(missing[:, None, self.kinds[0]], np.nan, most),
         }
@@ -188,6 +193,15 @@ class Series:
 
     def _shifters(self, context: Context) -> np.ndarray:
         return (self._raw_shifters(context) - self._standard[0]) / self._standard[1]
+
+    @cached_property
+    def _components(self) -> tuple[slice, np.ndarray]:
+        """The shifters to read, and their loadings on standardised principal components (Stock and Watson, 2002)."""
+        shifters = self._shifters(self.batch.context).reshape(len(self._values), -1).clip(-WILD, WILD)
+        shifters = shifters[:, columns := slice(None, None, 1 + shifters.shape[1] // FACTOR_COLUMNS)]
+        variances, axes = np.linalg.eigh(shifters.T @ shifters / len(shifters))
+        kept = np.flatnonzero(variances > 1e-3 * variances.sum())[::-1][: min(FACTORS, len(shifters) // FACTOR_PERIODS)]
+        return columns, axes[:, kept] / np.sqrt(variances[kept])
 
     @cached_property
     def _slopes(self) -> np.ndarray:
