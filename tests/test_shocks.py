@@ -95,7 +95,9 @@ def test_the_table_of_shocks_follows_the_true_ones(market):
     assert list(found) == ["period", "firm", "market", "shock", "estimate"]
     running = (periods(table, 1, 300)["capacity"] > 0).to_numpy()
     for kind, rows in found.groupby("shock"):
-        assert np.corrcoef(rows["estimate"], simulator.hidden[f"{kind}_shock"][:300].flatten()[running])[0, 1] > 0.85
+        rows = rows.assign(true=simulator.hidden[f"{kind}_shock"][:300].flatten().numpy()[running])
+        links = rows.groupby(["firm", "market"])  # a shock's mean cannot be told from the link's own parameters
+        assert links["estimate"].corr(rows["true"]).mean() > 0.85
 
 
 def test_the_slope_of_demand_is_recovered_under_persistent_demand_shocks(market):

@@ -9,9 +9,15 @@ import numpy as np
 
 from torchgames.forecasting.filters import Filters
 
-LAST, FAST, SLOW, EVER = 1e-3, 0.5 ** (1 / 2), 0.5 ** (1 / 10), 1.0  # factors on the past, per tick
+LAST, FAST, SLOW, SLOWER, EVER = (
+    1e-3,
+    0.5 ** (1 / 2),
+    0.5 ** (1 / 10),
+    0.5 ** (1 / 50),
+    1.0,
+)  # factors on the past, per tick
 SEASONS = 0.5 ** (1 / 4)  # per cycle
-DYNAMICS, EFFECT = 0.2, 0.5  # prior deviations of a weight that all series share: on the past, and on a shifter
+DYNAMICS, EFFECT = 0.3, 0.5  # prior deviations of a weight that all series share: on the past, and on a shifter
 
 
 class Features(NamedTuple):
@@ -58,13 +64,21 @@ def features(
         same = origin + horizon % -length  # the latest tick with the target's place in the cycle
         usual = past.mean("play", same, SEASONS, length)
         others += [usual - level, usual - past.mean("play", origin - length, SEASONS, length)]
+        others += [past.mean("residual", same, EVER, length) - past.mean("residual", origin, EVER)]
         others += [past.at("play", same) - past.at("play", origin - length)]
     change = since("shifters", LAST)
     shifters = np.concatenate([since("shifters", EVER), change, change * np.abs(held)[..., None]], -1)
     parts = [np.stack([*persisting, now["replay"], *others], -1), shifters]
     if (horizon > 1).any():  # further ahead, a link's own past says less, and other markets' shifters may say more
         factors = np.concatenate([since("factors", decay) for decay in (LAST, SLOW, EVER)], -1)
-        parts += [since("shifters", SLOW), np.broadcast_to(factors[:, None], (*level.shape, factors.shape[-1]))]
+        drifts = [
+            past.mean("residual", origin, decay) - past.mean("residual", origin, EVER) for decay in (SLOW, SLOWER)
+        ]
+        parts += [
+            np.stack(drifts, -1),
+            since("shifters", SLOW),
+            np.broadcast_to(factors[:, None], (*level.shape, factors.shape[-1])),
+        ]
     values = np.concatenate(parts, -1)
     mean, deviation = np.zeros(values.shape[-1]), np.full(values.shape[-1], DYNAMICS)
     mean[:3], deviation[3 + len(others) :][: shifters.shape[-1]] = 0.4, EFFECT

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 ROUNDS = 4
-DIFFERENCE, WORTH = 0.1, 2.0  # the prior deviation of a series' weight from the shared one, and its worth in series
+DIFFERENCE, WORTH = 0.1, 10.0  # the prior deviation of a series' weight from the shared one, and its worth in series
 HUBER = 2.0
 OPTIMISM = 1.5  # periods' worth that each series spends on what was fitted before, and on the shared weights
 QUIETEST = 0.01  # of the median variance
