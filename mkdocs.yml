@@ -67,6 +67,7 @@ nav:
       - background/identification.md
       - background/losses.md
       - background/likelihood.md
+      - background/shocks.md
   - Reference:
       - reference/api.md
       - reference/commands.md

@@ -1,4 +1,4 @@
-"""Australia's electricity market in June 2017: prediction error, and how the fitted costs rank.
+"""Australia's electricity market in June 2017: how the fitted costs rank.
 
 python benchmarks/electricity.py FOLDER   (which holds dispatch.csv and costs.csv)
 """
@@ -10,14 +10,9 @@ from pathlib import Path
 import pandas as pd
 
 import torchgames as tg
-from training.evaluation import baselines
 
 FIRST_TEST_DAY = "2017-06-24"
 LINK = ["firm", "market"]
-
-
-def rmse(predicted, table):
-    return ((predicted - table["quantity"]) ** 2).mean() ** 0.5
 
 
 def cost_ranks(fit, training, published):
@@ -40,18 +35,9 @@ def main():
     folder = parser.parse_args().folder
     warnings.simplefilter("ignore", tg.FitWarning)  # the quantities beyond their bounds
     table = pd.read_csv(folder / "dispatch.csv")
-    training, test = table[table["period"] < FIRST_TEST_DAY], table[table["period"] >= FIRST_TEST_DAY]
-    fits = {method: tg.fit(training, method=method) for method in ("likelihood", "sub", "vi")}
-    for method, fit in fits.items():
-        print(f"{method:<12}{rmse(fit.predict(test)['predicted'], test):.1f} MW")
-    game = fits["likelihood"].game
-    observations, count = game.read(table), training["period"].nunique()
-    period, link = observations.rows[:, test.index]
-    for name, predicted in baselines(game, observations, count).items():
-        print(f"{name:<12}{rmse(predicted[period - count, link].numpy(), test):.1f} MW")
+    training = table[table["period"] < FIRST_TEST_DAY]
     published = pd.read_csv(folder / "costs.csv").set_index(LINK).iloc[:, 0]
-    print(cost_ranks(fits["likelihood"], training, published).round(2).to_string())
-    print(fits["likelihood"].deviations(training).groupby("firm")["share"].sum().nlargest(5).round(2).to_string())
+    print(cost_ranks(tg.fit(training), training, published).round(2).to_string())
 
 
 if __name__ == "__main__":

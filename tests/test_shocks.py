@@ -78,7 +78,8 @@ def test_later_periods_are_forecast_at_their_own_horizon_and_never_from_their_ow
 
 def test_rivals_respond_to_an_announced_outage_as_the_true_game_does(market):
     simulator, table, fit = market
-    rows = periods(table, 301, 301).assign(capacity=simulator.capacity.numpy(), signal=1.0)
+    rows = periods(table, 301, 301).drop(columns=["quantity", "price"])
+    rows = rows.assign(capacity=simulator.capacity.numpy(), signal=1.0)
     shut = rows.assign(capacity=rows["capacity"] * (rows["firm"] != "A"))
     shocks = {name: 0.9 * shock[299] for name, shock in simulator.hidden.items()}
     before, after = (truth(simulator, simulator.game.read(each).batch.context, shocks)[0] for each in (rows, shut))
