@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, cast
@@ -11,9 +12,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from torchgames.data.batch import Context
+from torchgames.errors import InputError
 from torchgames.games.base import Game
 
 SOFT_LIMIT = 3.0  # standard deviations beyond which a feature grows only as its logarithm
+FEW = 8  # periods
 SMOOTH = 1e-3  # rounds off the penalty's corner at zero
 SPARSITY, DECAY = 25.0, 0.4  # nats per unit of length, and of squared weight
 
@@ -57,13 +61,28 @@ class FeatureNetwork(nn.Module):
         return (values * (self.last + self.own_last)).sum(-1)
 
     @torch.no_grad()
-    def standardise(self, features: Tensor) -> None:
-        """Measure each output's features from their mean over these periods, in standard deviations."""
+    def standardise(self, features: Tensor, only_new: bool = False) -> None:
+        """Measure each output's features from their mean over these periods, in standard deviations.
+
+        With `only_new`, only those that had never varied, and now have a few periods.
+        """
         pooled, seen = (part.expand(-1, *self.origin.shape) for part in self._pooled(features))
         pooled = pooled.where(seen, torch.nan)
-        self.origin = pooled.nanmean(0).nan_to_num()
-        deviation = (pooled - self.origin).square().nanmean(0).sqrt()
-        self.gain = torch.where(deviation > 1e-12 * self.origin.abs(), 1 / deviation, 0.0)
+        origin = pooled.nanmean(0).nan_to_num()
+        deviation = (pooled - origin).square().nanmean(0).sqrt()
+        gain = torch.where(deviation > 1e-12 * origin.abs(), 1 / deviation, 0.0)
+        kept = ((self.gain != 0) | (seen.sum(0) < FEW)) & only_new
+        self.origin, self.gain = self.origin.where(kept, origin), self.gain.where(kept, gain)
+
+    @torch.no_grad()
+    def widened(self, members: Tensor, outputs: int, kept: Tensor) -> FeatureNetwork:
+        """A copy with more outputs, among which the present ones are at `kept`. The others have only shared weights."""
+        wider = copy.deepcopy(self)
+        wider.members = None if self.members is None else members
+        for name in ("origin", "gain", "own_first", "own_bias", "own_last"):
+            values = getattr(wider, name)
+            values.data = values.new_zeros(outputs, *values.shape[1:]).index_copy(0, kept, values)
+        return wider
 
     def penalty(self) -> Tensor:
         """A negative log-prior, in nats. It sums lengths, which switches off whole features that do not help."""
@@ -86,6 +105,28 @@ class FeatureNetwork(nn.Module):
         shares[*self.members] = 1
         count = shares @ features.ne(0).any(-1, keepdim=True).to(features)
         return shares @ features / count.clamp(min=1), count > 0
+
+
+def source_in(context: Context) -> str:
+    """The context entry that the built-in network reads."""
+    source = "features" if "features" in context else "signal"
+    if source not in context or not context[source].numel():
+        raise InputError("a network needs features, and these data have no feature_* columns and no signals")
+    if not context[source].isfinite().all():
+        raise InputError("some features are missing or infinite; fill them in, or drop those periods")
+    return source
+
+
+def built_in(game: Game, features: Tensor, blocks: Sequence[str], hidden: Sequence[int]) -> FeatureNetwork:
+    if features.ndim < 2 or features.shape[1:-1] not in ((), game.owner.shape):
+        raise InputError(
+            f"the built-in network takes features [periods, features] or [periods, {len(game.owner)}, features], "
+            f"not {list(features.shape)}; reshape them, or pass a network of your own"
+        )
+    outputs = sum(block.size for block in game.blocks if block.name in blocks)
+    network = FeatureNetwork(members(game, blocks) if features.ndim == 3 else None, features.shape[-1], outputs, hidden)
+    network.to(game.centre).standardise(features.to(game.centre))
+    return network
 
 
 def members(game: Game, blocks: Sequence[str]) -> Tensor:

@@ -53,6 +53,10 @@ Item = TypeVar("Item")
 Many = Annotated[list[Item], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
 Location = Annotated[Path, AfterValidator(at_home)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Lags = Many[Annotated[int, Field(ge=1, le=1000)]]
+Widths = Many[Annotated[int, Field(ge=1, le=10_000)]]
+NEURAL = "let a network of the feature_* columns, or else of the signals or --lags, move these parameters"
+LAGS = "give the network the play and signals of so many periods ago, and the calendar: 1 2 24 25 for hours"
 ConductFlag = Annotated[float | Literal["estimate"] | None, BeforeValidator(_weight_or_estimate)]
 CONDUCT = "the weight on rivals' profit, from 0 (Nash play, the default) to 1 (collusion), or 'estimate'"
 

@@ -86,7 +86,9 @@ def _fit(
     settings: Settings, problem: Problem, data: tg.Observations, distributed: bool, hook: Monitor | None
 ) -> tg.Fit:
     if settings.neural:
-        options = settings.model_dump(include={"hidden", "method", "steps", "batch_size", "lr", "seed", "shocks"})
+        options = settings.model_dump(
+            include={"hidden", "lags", "method", "steps", "batch_size", "lr", "seed", "shocks"}
+        )
         return tg.fit_neural(
             data, problem.game, blocks=settings.neural, distributed=distributed, on_step=hook, **options
         )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchgames.model import InverseGame
 from torchgames.network import FeatureNetwork
 from torchgames.neural import NeuralGame
 from torchgames.optim import ExponentiatedGradient
+from torchgames.solvers.mirror import require_finite
 
 Objective = Callable[[InverseGame, Batch], Tensor]  # the sum over a batch's periods, in about nats
 
@@ -38,6 +39,46 @@ class Round(NamedTuple):
     shrinkage: float
 
 
+class Iterates:
+    """Two copies of a model: the `latest` iterate, and the running `average`, in which the newest has `weight`."""
+
+    def __init__(self, model: NeuralGame, lr: float, weight: float) -> None:
+        self.latest, self.average = (copy.deepcopy(model, {id(model.game): model.game}) for _ in range(2))
+        self.latest.train()
+        self.average.eval()
+        self.rates, self.weight, self.steps = (lr, SIMPLEX_LR), weight, 0
+        self.optimizers = (
+            torch.optim.Adam(self.latest.network.parameters(), lr, betas=(0.9, 0.99), fused=True),
+            ExponentiatedGradient(self.latest.simplex_parameters(), SIMPLEX_LR, momentum=0),
+        )
+
+    def step(self, loss: Tensor, pace: float, shard: Shard = Shard()) -> None:
+        """Down a loss of `latest`, summed over processes. `pace` is a factor on the step sizes."""
+        learned = [weights for weights in self.latest.parameters() if weights.requires_grad]
+        gradients = torch.autograd.grad(loss, learned, materialize_grads=True)
+        total = shard.sum(torch.cat([gradient.flatten() for gradient in gradients]))
+        require_finite([total])
+        for weights, gradient in zip(learned, total.split([weights.numel() for weights in learned]), strict=True):
+            weights.grad = rounded(gradient, gradient.norm()).view_as(weights)
+        for optimizer, rate in zip(self.optimizers, self.rates, strict=True):
+            optimizer.param_groups[0]["lr"] = pace * rate
+            optimizer.step()
+        self.steps += 1
+        _follow(self.average, self.latest, max(self.weight, 1 / self.steps))
+
+    def stored(self) -> dict[str, Any]:
+        """These keys are part of the checkpoint format."""
+        models = {"latest": dict(self.latest.state_dict()), "average": dict(self.average.state_dict())}
+        return models | {"steps": self.steps, "optimizers": [each.state_dict()["state"] for each in self.optimizers]}
+
+    def load(self, stored: Mapping[str, Any]) -> None:
+        self.latest.load_state_dict(stored["latest"])
+        self.average.load_state_dict(stored["average"])
+        self.steps = stored["steps"]
+        for optimizer, state in zip(self.optimizers, stored["optimizers"], strict=True):
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": copy.deepcopy(state)})
+
+
 @dataclass
 class JointDescent:
     """Trains on some periods and validates on others. All processes draw the same batches, and share each out."""
@@ -53,25 +94,20 @@ class JointDescent:
     def run(self, model: NeuralGame, objective: Objective, plan: Round, on_step: Callable[[NeuralGame], None]) -> None:
         """Train for one round. However it ends, `model` is left at its best so far."""
         steps, pace, shrinkage = plan
-        latest, average = copy.deepcopy(model).train(), copy.deepcopy(model).eval()
-        optimizers = (
-            torch.optim.Adam(latest.network.parameters(), pace * self.lr, betas=(0.9, 0.99), fused=True),
-            ExponentiatedGradient(latest.simplex_parameters(), pace * SIMPLEX_LR, momentum=0),
-        )
+        iterates = Iterates(model, self.lr, AVERAGING)
+        average = iterates.average
         best, idle = self.validate(average, objective), 0
         for step in range(1, steps + 1):
-            self._set_gradients(latest, objective, shrinkage * min(self.steps / GRACE, 1))
-            for optimizer in optimizers:
-                optimizer.step()
-            _follow(average, latest, max(AVERAGING, 1 / step))
+            loss, shard = self._drawn_loss(iterates.latest, objective, shrinkage * min(self.steps / GRACE, 1))
+            iterates.step(loss, pace, shard)
             self.steps += 1
             on_step(average)
             if step % CHECK_EVERY and step < steps:
                 continue
-            loss = self.validate(average, objective)
-            idle = 0 if loss < best - PROGRESS * len(model.game.owner) else idle + 1
-            if loss < best:
-                best = loss
+            error = self.validate(average, objective)
+            idle = 0 if error < best - PROGRESS * len(model.game.owner) else idle + 1
+            if error < best:
+                best = error
                 _follow(model, average, 1.0)
             if idle == PATIENCE:
                 return
@@ -82,15 +118,6 @@ class JointDescent:
         shard = self.shard.within(periods := len(self.validation.action))
         return float(shard.sum(objective(model, shard.of(self.validation)))) / periods
 
-    def suboptimality(self, model: NeuralGame) -> Objective:
-        """SUB, in the unit in which it is now half a nat per action, as a Gaussian's loss is."""
-
-        def total(model: InverseGame, batch: Batch) -> Tensor:
-            return suboptimality_loss(model, batch, "sum")
-
-        unit = 2 * self.validate(model, total) / len(model.game.owner)
-        return lambda model, batch: total(model, batch) / (unit if unit > 0 else 1.0)
-
     def likelihood(self, model: NeuralGame) -> Objective:
         """The likelihood loss, under the noise that `model` leaves. It holds still, so that validations compare."""
         loss = LikelihoodLoss(model).eval()
@@ -98,17 +125,20 @@ class JointDescent:
         return lambda model, batch: len(batch.action) * loss(batch, model)
 
     @torch.enable_grad()
-    def _set_gradients(self, model: NeuralGame, objective: Objective, shrinkage: float) -> None:
+    def _drawn_loss(self, model: NeuralGame, objective: Objective, shrinkage: float) -> tuple[Tensor, Shard]:
+        """This process's part of the loss of a fresh batch, and those that it shares the batch with."""
         periods = len(self.training.action)
         drawn = torch.randperm(periods, generator=self.generator)[: self.batch_size]
         shard = self.shard.within(len(drawn))
-        loss = objective(model, self.training.take(drawn[shard.rank :: shard.world])) / len(drawn)
-        loss = loss + shrinkage * _penalty(model.network) / (periods * shard.world)
-        learned = [weights for weights in model.parameters() if weights.requires_grad]
-        gradients = torch.autograd.grad(loss, learned, materialize_grads=True)
-        total = shard.sum(torch.cat([gradient.flatten() for gradient in gradients]))
-        for weights, gradient in zip(learned, total.split([weights.numel() for weights in learned]), strict=True):
-            weights.grad = rounded(gradient, gradient.norm()).view_as(weights)
+        loss = objective(model, self.training.take(drawn[shard.periods])) / len(drawn)
+        return loss + shrinkage * penalty(model.network) / (periods * shard.world), shard
+
+
+@torch.no_grad()
+def suboptimality_in_nats(model: InverseGame, batch: Batch) -> Objective:
+    """SUB, in the unit in which it is now half a nat per action on this batch, as a Gaussian's loss is."""
+    unit = 2 * float(suboptimality_loss(model, batch)) / len(model.game.owner)
+    return lambda model, batch: suboptimality_loss(model, batch, "sum") / (unit if unit > 0 else 1.0)
 
 
 def rounded(values: Tensor, size: Tensor) -> Tensor:
@@ -121,7 +151,8 @@ def rounded(values: Tensor, size: Tensor) -> Tensor:
     return (values / grid).round() * grid
 
 
-def _penalty(network: torch.nn.Module) -> Tensor | float:
+def penalty(network: torch.nn.Module) -> Tensor | float:
+    """The negative log-prior of the weights."""
     if isinstance(network, FeatureNetwork):
         return network.penalty()
     return WEIGHT_DECAY * sum(weights.square().sum() for weights in network.parameters() if weights.ndim > 1)

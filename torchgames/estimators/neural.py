@@ -4,25 +4,29 @@ import copy
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchgames.data.batch import Batch, Observations
 from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.fitting import StepHook, fit, prepare
-from torchgames.estimators.joint_descent import PROGRESS, JointDescent, Round, rounded
+from torchgames.estimators.joint_descent import PROGRESS, JointDescent, Round, rounded, suboptimality_in_nats
+from torchgames.estimators.plan import HIDDEN, Plan
 from torchgames.estimators.verdicts import limits_in
 from torchgames.forecasting.history import History, Shocks, wants_shocks
+from torchgames.forecasting.lags.forecaster import replayed
+from torchgames.forecasting.lags.model import LagModel
 from torchgames.games.base import Game
 from torchgames.games.default import DEFAULT_GAME
 from torchgames.likelihood.shards import Shard
 from torchgames.model import InverseGame
-from torchgames.network import FeatureNetwork, members
-from torchgames.neural import NeuralGame, positions
+from torchgames.network import built_in, source_in
+from torchgames.neural import NeuralGame
 from torchgames.results.fit import Fit
 
 # The penalty starts mild, or it would switch off features whose effect takes a while to find, as a product's does.
@@ -38,7 +42,8 @@ def fit_neural(
     blocks: Sequence[str] = (),
     entry: str | None = None,
     network: nn.Module | None = None,
-    hidden: Sequence[int] = (64, 64),
+    hidden: Sequence[int] = HIDDEN,
+    lags: Sequence[int] = (),
     method: str | None = None,
     steps: int | None = None,
     batch_size: int | None = None,
@@ -56,6 +61,9 @@ def fit_neural(
         game: as for `fit`.
         blocks, entry: what the network gives, as for `NeuralGame`. By default the game's first signed block.
         network: a module of your own, of which a copy is trained. By default a perceptron with `hidden` widths.
+        lags: forecast each period with a network, shared by all links, of the play and signals so many periods ago
+            and of the calendar. It moves intercepts and costs through their hidden shocks, so if `blocks` names no
+            others and there are no features, the model is that of `fit`, with its standard errors.
         method: "sub" trains on the suboptimality loss, which noise biases. By default, a game that has a likelihood
             trains on `LikelihoodLoss`.
         steps, batch_size, lr: the most steps in all, the periods in each, and Adam's step size.
@@ -64,17 +72,18 @@ def fit_neural(
     """
     if method not in (None, "sub"):
         raise InputError(f"a neural fit takes the method 'sub' or none, not '{method}'")
-    if not hidden or not all(0 < value < math.inf for value in (*hidden, steps, batch_size, lr) if value is not None):
-        raise InputError("steps, batch_size, lr and the widths in hidden must be positive, with at least one width")
-    persisting = wants_shocks(shocks)
+    if not all(0 < value < math.inf for value in (steps, batch_size, lr) if value is not None):
+        raise InputError("steps, batch_size and lr must be positive")
+    persisting, plan = wants_shocks(shocks), Plan.of(blocks, lags, hidden, seed)
     game, data = prepare(data, game, features=True)
     if len(data) < FOLDS:
         raise InputError(f"a network needs at least {FOLDS} periods, and gains from hundreds; these have {len(data)}")
     batch, columns = data.batch, data.feature_columns
-    source = _source(batch)
-    blocks = [blocks] if isinstance(blocks, str) else blocks
-    if not blocks and entry is None:
-        blocks = [min(game.blocks, key=lambda block: block.positive).name]
+    lag_model = plan.lag_model(game)
+    if network is None and entry is None and not plan.moves_game(game, "features" in batch.context):
+        plain = fit(data, game, method=method, distributed=distributed, on_step=on_step, shocks=shocks)
+        return _with_lags(plain, lag_model)
+    source, blocks = source_in(batch.context), plan.blocks if entry else plan.blocks_in(game)
     periods, shard = len(batch.action), Shard.current() if distributed else Shard()
     held = torch.arange(periods) * min(periods, RUNS) // periods % FOLDS == FOLDS - 1
     size, generator = batch_size or min(max(periods // 16, 64), 256), torch.Generator().manual_seed(seed)
@@ -85,7 +94,7 @@ def fit_neural(
         torch.default_generator.manual_seed(seed)
         if network is None and entry is not None:
             raise InputError(f"the built-in network moves blocks; to supply '{entry}', pass a network of your own")
-        network = _built_in(game, batch.context[source], blocks, hidden) if network is None else copy.deepcopy(network)
+        network = built_in(game, batch.context[source], blocks, hidden) if network is None else copy.deepcopy(network)
         for weights in network.parameters():  # a user's own may have been drawn differently in each process
             weights.detach().copy_(shard.sum(weights.detach() * (shard.rank == 0)))
         # First-order steps are slow on the shared coefficients of real data, so those start at a fit of their own.
@@ -99,29 +108,12 @@ def fit_neural(
         warnings.warn(message, FitWarning, stacklevel=2)
     statistics = {"periods": periods, "steps": descent.steps, "limits": limits_in(batch)}
     history = History.of(batch, list(map(str, data.periods)), persisting)
-    return Fit(model, "neural", statistics, messages, in_money=bool(batch.outcomes), history=history)
+    return _with_lags(Fit(model, "neural", statistics, messages, bool(batch.outcomes), history=history), lag_model)
 
 
-def _source(batch: Batch) -> str:
-    """The context entry that the network reads."""
-    source = "features" if "features" in batch.context else "signal"
-    if source not in batch.context or not batch.context[source].numel():
-        raise InputError("a network needs features, and these data have no feature_* columns and no signals")
-    if not batch.context[source].isfinite().all():
-        raise InputError("some features are missing or infinite; fill them in, or drop those periods")
-    return source
-
-
-def _built_in(game: Game, features: Tensor, blocks: Sequence[str], hidden: Sequence[int]) -> FeatureNetwork:
-    if features.ndim < 2 or features.shape[1:-1] not in ((), game.owner.shape):
-        raise InputError(
-            f"the built-in network takes features [periods, features] or [periods, {len(game.owner)}, features], "
-            f"not {list(features.shape)}; reshape them, or pass a network of your own"
-        )
-    outputs = len(positions(game, blocks))
-    network = FeatureNetwork(members(game, blocks) if features.ndim == 3 else None, features.shape[-1], outputs, hidden)
-    network.to(game.centre).standardise(features.to(game.centre))
-    return network
+def _with_lags(found: Fit, lags: LagModel | None) -> Fit:
+    assert found.history is not None
+    return replace(found, lags=lags and replayed(lags, found.model, found.history))
 
 
 def _train(
@@ -134,7 +126,9 @@ def _train(
         model = model.settled(batch) if batch.outcomes and number else model
         try:
             with descent.shard.together():
-                objective = descent.suboptimality(model) if stage == "sub" else descent.likelihood(model)
+                objective = (
+                    suboptimality_in_nats(model, descent.validation) if stage == "sub" else descent.likelihood(model)
+                )
                 descent.run(model, objective, plan, partial(on_step, stage))
         except SolverError as error:
             return model.settled(batch), [f"Training stopped early ({error}); this is the best model before that."]

@@ -18,9 +18,13 @@ from torchgames.games.base import Game
 from torchgames.games.growth import Growth, absent_values, admitting, padded
 from torchgames.likelihood.uncertainty import Uncertainty
 from torchgames.model import InverseGame
+from torchgames.network import FeatureNetwork, members
+from torchgames.neural import NeuralGame, positions
 from torchgames.results.record import FitRecord
 
 Newcomers = Literal["refuse", "typical"]
+
+NO_OUTPUT = "a network of your own has no output for a firm that it has not seen; give it a game with all the links"
 Answer = TypeVar("Answer")
 
 
@@ -70,22 +74,35 @@ def with_newcomers(fit: FitRecord, table: Table) -> FitRecord:
     """The fit of a game that has all the table's links. A newcomer is as uncertain as those of its kind differ."""
     if (larger := admitting(fit.game, table)) is fit.game:
         return fit
-    if type(fit.model) is not InverseGame:
-        raise InputError("a network has no output for a firm that it has not seen; fit again with the newcomer's rows")
     growth = Growth(fit.game, larger)
     game, history, uncertainty = growth.game, fit.history, fit.uncertainty
     coefficients = growth.typical(fit.coefficients)
+    model = grown(fit.model, growth) if isinstance(fit.model, NeuralGame) else InverseGame(game, start=coefficients)
     if history:
-        batch = padded(history.batch, game, game.read(table).batch.context, absent_values(game, table))
+        batch = padded(history.batch, game, model.read(table).batch.context, absent_values(game, table))
         history = history._replace(batch=batch)
     if uncertainty:
         uncertainty = Uncertainty(growth.errors(fit.coefficients, uncertainty.errors))
     marks = dict(zip(growth.position.tolist(), fit.unidentified or (), strict=False))
     return replace(
         fit,
-        model=InverseGame(game, start=coefficients),
+        model=model,
         uncertainty=uncertainty,
         unidentified=fit.unidentified and [marks.get(at, "It is a newcomer's.") for at in growth.source.tolist()],
         history=history,
         memory={"reliability": fit.memory.get("reliability")},
     )
+
+
+def grown(model: NeuralGame, growth: Growth) -> NeuralGame:
+    """A newcomer starts with its market's typical coefficients, and with the weights that all outputs share."""
+    if not isinstance(model.network, FeatureNetwork):
+        raise InputError(NO_OUTPUT)
+    game, moved = growth.game, positions(growth.game, model.moved_blocks)
+    kept = (growth.position[model.moved][:, None] == moved).nonzero()[:, 1]
+    network = model.network.widened(members(game, model.moved_blocks), len(moved), kept)
+    larger = NeuralGame(game, network, **model.arguments(), start=growth.typical(model.coefficients().detach()))
+    for name in ("unit", "offset"):
+        by_coefficient = model.base.new_zeros(len(model.base)).index_copy(0, model.moved, model.get_buffer(name))
+        setattr(larger, name, growth.typical(by_coefficient)[moved])
+    return larger.eval()

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchgames.forecasting.forecaster import Forecaster
 from torchgames.forecasting.history import History
+from torchgames.forecasting.lags.forecaster import LagForecaster
+from torchgames.forecasting.lags.model import LagModel
 from torchgames.games.base import Game
 from torchgames.likelihood.uncertainty import Uncertainty
 from torchgames.model import InverseGame
@@ -30,6 +32,7 @@ class FitRecord:
         unidentified: for each coefficient, why the data do not pin it, or "" if they do. None if not assessed.
         memory: what an online learner needs to go on from here, as plain data and tensors.
         history: the last periods, from which later ones are forecast.
+        lags: the network that corrects those forecasts, if it has one.
     """
 
     model: InverseGame
@@ -41,12 +44,14 @@ class FitRecord:
     unidentified: list[str] | None = None
     memory: dict[str, Any] = field(default_factory=dict)
     history: History | None = None
+    lags: LagModel | None = None
 
     @cached_property
-    def forecaster(self) -> Forecaster | None:
+    def forecaster(self) -> Forecaster | LagForecaster | None:
         """What the history shows of hidden shocks."""
         with torch.no_grad():
-            return self.history and Forecaster(self.model, self.history)
+            plain = self.history and Forecaster(self.model, self.history)
+        return LagForecaster(self.model, plain, self.lags) if plain and self.lags else plain
 
     @property
     def game(self) -> Game:

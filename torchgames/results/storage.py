@@ -12,6 +12,7 @@ from torch import nn
 import torchgames
 from torchgames.errors import InputError
 from torchgames.forecasting.history import History
+from torchgames.forecasting.lags.model import LagModel
 from torchgames.games.base import Game
 from torchgames.likelihood.uncertainty import Uncertainty
 from torchgames.model import InverseGame
@@ -33,28 +34,40 @@ _NEURAL_BUFFERS = ("unit", "offset", "density")
 def pack(fit: Any) -> dict[str, Any]:
     """The public fields of a `Fit`, under the keys of the format."""
     return {name: getattr(fit, name) for name in _PLAIN_FIELDS} | {
-        "game": pack_game(fit.game),
+        **pack_model(fit.model),
         "history": fit.history and fit.history.stored(),
-        "normalisation": fit.model.normalisation,
-        "coefficients": fit.coefficients,
         "errors": fit.uncertainty and fit.uncertainty.errors,
-        "neural": _pack_neural(fit.model) if isinstance(fit.model, NeuralGame) else None,
+        "lags": fit.lags and fit.lags.stored(),
     }
 
 
 def unpack(packed: Mapping[str, Any], game: Game | None = None, network: nn.Module | None = None) -> dict[str, Any]:
     """The fields of a `Fit`."""
+    return {name: packed[name] for name in _PLAIN_FIELDS} | {
+        "model": unpack_model(packed, game, network),
+        "history": History.restored(packed["history"]) if packed.get("history") else None,  # version 1 has none
+        "uncertainty": None if packed["errors"] is None else Uncertainty(packed["errors"]),
+        "lags": LagModel.restored(packed["lags"]) if packed.get("lags") else None,
+    }
+
+
+def pack_model(model: InverseGame) -> dict[str, Any]:
+    return {
+        "game": pack_game(model.game),
+        "normalisation": model.normalisation,
+        "coefficients": model.coefficients().detach(),
+        "neural": _pack_neural(model) if isinstance(model, NeuralGame) else None,
+    }
+
+
+def unpack_model(packed: Mapping[str, Any], game: Game | None, network: nn.Module | None) -> InverseGame:
     game = unpack_game(packed["game"], game)
     model = InverseGame(game, packed["normalisation"], start=packed["coefficients"].view_as(game.centre))
     if packed.get("neural") is not None:
-        model = _unpack_neural(packed["neural"], model, network)
-    elif network is not None:
+        return _unpack_neural(packed["neural"], model, network)
+    if network is not None:
         raise InputError("a network was passed, but the stored fit has none")
-    return {name: packed[name] for name in _PLAIN_FIELDS} | {
-        "model": model,
-        "history": History.restored(packed["history"]) if packed.get("history") else None,  # version 1 has none
-        "uncertainty": None if packed["errors"] is None else Uncertainty(packed["errors"]),
-    }
+    return model
 
 
 def pack_game(game: Game) -> dict[str, Any]:

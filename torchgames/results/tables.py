@@ -117,6 +117,7 @@ def summary(fit: FitRecord) -> str:
     lines += [facts["rests_on"]] if facts.get("rests_on") else []
     if isinstance(fit.model, NeuralGame):
         lines.append(fit.model.describe())
+    lines += [fit.lags.describe()] if fit.lags else []
     if unknown := int((~table["identified"]).sum()):
         lines.append(
             f"{unknown:,} of {len(table):,} are not identified; the full table says why. They are left out above, or "

@@ -32,7 +32,7 @@ def write_report(
     page = PAGES.get_template("page.html").render(
         fit=fit,
         game=fit.game,
-        neural=fit.model.describe() if isinstance(fit.model, tg.NeuralGame) else None,
+        neural=" ".join(part.describe() for part in (fit.model, fit.lags) if part and hasattr(part, "describe")),
         kind=type(fit.game).__name__,
         metrics={"periods": len(observations), **fit.statistics, **metrics},
         warnings=list(dict.fromkeys([*fit.warnings, *(metrics.get("warnings") or ()), *play.problems])),

@@ -1,10 +1,10 @@
 """The flags of `torchgames stream`."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
-from training.flags import CONDUCT, ConductFlag, Location, TableFlags
+from training.flags import CONDUCT, LAGS, NEURAL, ConductFlag, Lags, Location, Many, Seed, TableFlags, Widths
 
 
 class Settings(TableFlags):
@@ -22,9 +22,19 @@ class Settings(TableFlags):
         None, description="auto, the default for a new stream, keeps the hidden shocks that the data support"
     )
     conduct: ConductFlag = Field(None, description=CONDUCT)
+    neural: Many[str] = Field([], description=NEURAL)
+    lags: Lags = Field([], description=LAGS)
+    hidden: Widths = Field([], description="the networks' layer widths; by default 64 64")
+    seed: Seed = Field(0, description="for the networks' first weights and batches")
     follow: bool = Field(False, description="wait for the file to grow, until interrupted")
     half_life: float | None = Field(None, ge=1, description="forget: after this many periods, a period counts half")
     checkpoint_every: float = Field(2.0, ge=0, description="seconds between checkpoints, while periods keep coming")
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        if self.hidden and not (self.neural or self.lags):
+            raise ValueError("--hidden needs --neural")
+        return self
 
     @field_validator("game")
     @classmethod

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
 
-from training.flags import CONDUCT, ConductFlag, Location, Many, Seed, TableFlags, pairs
+from training.flags import CONDUCT, LAGS, NEURAL, ConductFlag, Lags, Location, Many, Seed, TableFlags, Widths, pairs
 from training.simulate import MAX_PERIODS
 
 ROUTING_ONLY = ("network", "trips", "degree", "length_weight", "toll_weight")
@@ -69,10 +69,9 @@ class Settings(TableFlags):
     )
     ridge: float = Field(0.0, ge=0, description="for vi: the weight of |theta|^2 / 2")
 
-    neural: Many[str] = Field(
-        [], description="let a network of the feature_* columns, or else of the signals, move these parameters"
-    )
-    hidden: Many[Annotated[int, Field(ge=1, le=10_000)]] = Field([64, 64], description="that network's layer widths")
+    neural: Many[str] = Field([], description=NEURAL)
+    lags: Lags = Field([], description=LAGS)
+    hidden: Widths = Field([64, 64], description="that network's layer widths")
 
     network: Location | None = Field(None, description="routing: the TNTP network file")
     trips: Many[Location] = Field([], description="routing: the TNTP trips file, or one per day")
@@ -118,7 +117,7 @@ class Settings(TableFlags):
             "is for a table, and needs --data": tuple(TableFlags.model_fields) * (not self.data),
             "is for --normalisation simplex": ("total",) * (self.normalisation != "simplex"),
             "is for mirror descent, not for --method vi": DESCENT_ONLY * (self.method == "vi"),
-            "needs --neural": ("hidden",) * (not self.neural),
+            "needs --neural": ("hidden", "lags") * (not self.neural),
             "does not work with --neural": ("restrict", "epochs", "mirror", "normalisation", "ridge", "average")
             * bool(self.neural),
         }

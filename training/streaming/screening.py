@@ -36,6 +36,7 @@ class Schema:
         keys: those that together tell one row from another. Until the game has seen rows, any `product` may.
         numbers: the check of each of its own columns of numbers; a game of firms in markets has the `usual` ones too.
         needed: the columns that it cannot do without.
+        features: whether a network reads the `feature_*` columns.
     """
 
     action: str
@@ -44,6 +45,7 @@ class Schema:
     numbers: Mapping[str, Check]
     usual: bool
     needed: list[str]
+    features: bool = False
 
     @classmethod
     def of(cls, game: tg.Game | type[tg.Game]) -> Schema:
@@ -63,6 +65,8 @@ class Schema:
 
     def check_of(self, column: str) -> Check | None:
         """None unless the column holds numbers."""
+        if self.features and column.startswith("feature_"):
+            return checks.complete
         if column in self.numbers or column in self.names or not self.usual:
             return self.numbers.get(column)
         if column in ("capacity", "firm_capacity", "market_capacity", "price_cap"):
@@ -106,7 +110,7 @@ class Screen:
         found = {}
         for name in table.columns:
             check = self.schema.check_of(name)
-            if name.startswith("feature_") and name not in self.schema.numbers:
+            if name.startswith("feature_") and not self.schema.features and name not in self.schema.numbers:
                 continue
             if check and not (name in later and check is checks.complete):
                 if not self.format.decimal and (mark := table.decimal_mark(name)):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from training.streaming.screening import Schema, Screen
 from training.streaming.sources import Place
 
 BUILT_IN = {"cournot": "Cournot", "bertrand": "Bertrand", "logit": "Logit"}
+LEARNER = ("method", "half_life", "shocks", "conduct", "neural", "lags", "hidden", "seed")
 TABLE = ("columns", "wide")
 
 
@@ -83,10 +85,10 @@ def _read(run: Path) -> dict[str, Any]:
 
 
 def _fresh(settings: Settings, start: tg.Game | type[tg.Game] | tg.Fit) -> State:
-    learner = tg.OnlineLearner(start, **settings.model_dump(include={"method", "half_life", "shocks", "conduct"}))
-    settings = settings.model_copy(update={"method": learner.method, "shocks": learner.shocks})
+    learner = tg.OnlineLearner(start, **settings.model_dump(include=set(LEARNER)))
+    settings = settings.model_copy(update={"method": learner.method, "shocks": learner.shocks, **_networks(learner)})
     game = start.game if isinstance(start, tg.Fit) else start
-    progress = Progress(learner, Screen(Schema.of(game), settings.table_format()))
+    progress = Progress(learner, Screen(_schema(game, learner), settings.table_format()))
     if isinstance(start, tg.Fit) and start.history:
         progress.contest.warm_up(start.game, start.history.batch, start.history.periods)
     return State(settings, progress, Place())
@@ -118,6 +120,7 @@ def _resumed(settings: Settings, contents: Mapping[str, Any], own: tg.Game | Non
     _require_game(settings, game)
     stored = {"method": learner.method, "half_life": learner.half_life, "shocks": learner.shocks, **contents["table"]}
     stored["conduct"] = getattr(game, "conduct", None)
+    stored |= _networks(learner)
     for name, value in stored.items():
         if name in settings.model_fields_set and getattr(settings, name) != value:
             raise tg.InputError(
@@ -125,10 +128,26 @@ def _resumed(settings: Settings, contents: Mapping[str, Any], own: tg.Game | Non
                 f"{getattr(settings, name)}. Leave the flag out, or go on with --start {settings.out} --out NEW."
             )
     settings = settings.model_copy(update=stored)
-    screen = Screen(Schema.of(game), settings.table_format(), section["decimal_marks"], section.get("currencies", {}))
+    screen = Screen(
+        _schema(game, learner), settings.table_format(), section["decimal_marks"], section.get("currencies", {})
+    )
     periods, tally = schema.unpack_periods(section["periods"]), schema.unpack_tally(section["tally"])
     progress = Progress(learner, screen, periods, tally, Contest.restored(section.get("contest")))
     return State(settings, progress, schema.unpack_place(section["place"]), section["rejects_size"])
+
+
+def _networks(learner: tg.OnlineLearner) -> dict[str, Any]:
+    """The settings of the networks that the learner has."""
+    if (networks := online.networks_of(learner)) is None:
+        return {"neural": [], "lags": []}
+    return dict(zip(("neural", "lags", "hidden", "seed"), networks.plan, strict=True))
+
+
+def _schema(game: tg.Game | type[tg.Game], learner: tg.OnlineLearner) -> Schema:
+    schema, networks = Schema.of(game), online.networks_of(learner)
+    if networks is None or networks.columns == []:
+        return schema
+    return replace(schema, features=True, needed=[*schema.needed, *(networks.columns or ())])
 
 
 def _require_game(settings: Settings, game: tg.Game) -> None:

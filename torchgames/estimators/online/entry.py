@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchgames.data.batch import Batch
+from torchgames.data.features import with_features
 from torchgames.data.table import Table
 from torchgames.games.base import Game
 from torchgames.games.growth import BY_COEFFICIENT, absent_values, corner, entrants_of, with_links
@@ -24,7 +25,9 @@ class Stage(NamedTuple):
     absent: Batch | None = None
 
 
-def stages(game: Game | type[Game], table: Table, conduct: Conduct | None = None) -> Iterator[Stage]:
+def stages(
+    game: Game | type[Game], table: Table, conduct: Conduct | None = None, features: Sequence[str] = ()
+) -> Iterator[Stage]:
     """Read a table with a game that grows. A class starts as the game of the first period."""
     period = table.periods().period
     if isinstance(game, type):
@@ -38,7 +41,7 @@ def stages(game: Game | type[Game], table: Table, conduct: Conduct | None = None
         if start in entrants:
             game = with_links(game, entrants[start])
             absent = absent_values(game, table.take(period == start))
-        observations = game.read(part)
+        observations = with_features(game.read(part), part, features) if features else game.read(part)
         yield Stage(game, observations.batch.like(game.centre), observations.periods, absent)
 
 

@@ -12,12 +12,14 @@ from typing import Any, cast, overload
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import InputError
 from torchgames.estimators.online import entry, schema, window
+from torchgames.estimators.online.joint import JointTracker
+from torchgames.estimators.online.networks import Networks, Start
 from torchgames.estimators.online.outlook import Outlook
 from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
 from torchgames.estimators.verdicts import implausibilities, limits_in
@@ -29,8 +31,10 @@ from torchgames.games.markets.market import Conduct, under_conduct
 from torchgames.games.shortcut import Shortcut
 from torchgames.likelihood.archive import Memory
 from torchgames.model import InverseGame
+from torchgames.neural import NeuralGame
 from torchgames.results import checkpoint, prediction, storage
 from torchgames.results.fit import Fit
+from torchgames.results.record import FitRecord
 
 ScoreHook = Callable[[InverseGame, Batch, int], None]
 
@@ -44,35 +48,44 @@ class OnlineLearner:
     result is the same however the periods are split among calls. Given rows, new firms and markets join the game.
 
     Args:
-        start: a game, the class of one that rows describe in full, or a fit to go on from. It is left unchanged.
+        start: a game, the class of one that rows describe in full, a `NeuralGame`, or a fit to go on from. It is left
+            unchanged. A network is learned together with θ.
         method: "likelihood", in recursive form, or "sub", by exponentiated gradient. By default the first that the
             game has, or that the fit allows. Logit has "gmm", on a rolling window.
         half_life: after this many periods, a period counts half. A change that is noticed ends its weight at once.
         shocks: as for `fit`. By default "auto", or what the fit to go on from had.
         conduct: as for `fit`. A fit to go on from keeps its own.
+        neural, lags, hidden, seed: for the built-in networks, as `blocks` and the same names are for `fit_neural`.
     """
 
     def __init__(
         self,
-        start: Game | type[Game] | Fit = DEFAULT_GAME,
+        start: Start = DEFAULT_GAME,
         *,
         method: str | None = None,
         half_life: float | None = None,
         shocks: Shocks | None = None,
         conduct: Conduct | None = None,
+        neural: Sequence[str] = (),
+        lags: Sequence[int] = (),
+        hidden: Sequence[int] | None = None,
+        seed: int = 0,
     ) -> None:
         if half_life is not None and not 1 <= half_life < math.inf:
             raise InputError(f"half_life must be a number of periods, at least 1, not {half_life}")
         self.method, self.half_life = _method_for(start, method), half_life and float(half_life)
         inherited = "none" if isinstance(start, Fit) and start.history and not start.history.shocks else "auto"
         self.shocks: Shocks = shocks or inherited  # type: ignore[assignment]
-        if isinstance(start, Fit) and under_conduct(start.game, conduct) is not start.game:
+        if isinstance(start, Fit | NeuralGame) and under_conduct(start.game, conduct) is not start.game:
             raise InputError(f"the fit to go on from has another conduct than {conduct}; leave it out, or start cold")
         start, self._conduct = under_conduct(start, conduct) if isinstance(start, Game) else start, conduct
         self._start, self._outlook, self._shortcut = copy.deepcopy(start), Outlook(), Shortcut()
         self._settings = (self.method, self.half_life, wants_shocks(self.shocks))
         self._tracker: Tracker | None = None
-        if isinstance(self._start, Fit):
+        self._networks = Networks.of(self._start, neural, lags, hidden, seed)
+        if self._networks and (joint := self._networks.begin(self._start, *self._settings)):
+            self._tracker = joint
+        elif isinstance(self._start, Fit):
             self._tracker = Tracker.after(self._start, *self._settings)
         elif isinstance(self._start, Game):
             self._tracker = Tracker.cold(self._start.double(), *self._settings)
@@ -94,6 +107,8 @@ class OnlineLearner:
         """Take one period: its rows, or an item of `Observations`, whose action is [actions]."""
         if isinstance(period, Batch):
             self.learn_many(period.map(lambda values: values[None]))
+        elif self._networks:
+            self.learn_many(self._one_period(period))
         elif (tracker := self._tracker) and (quick := self._shortcut.read(tracker.game, period, observed=True)):
             with torch.no_grad():
                 tracker.take(quick.batch.like(tracker.game.centre), [quick.label or ""])
@@ -110,19 +125,23 @@ class OnlineLearner:
                 end. Their context holds the shocks forecast for each from those before it, so `model(batch.context)`
                 is what `predict_one` would give. It is how to score predictions as you go.
         """
+        networks = self._networks
         for stage in self._stages(periods):
-            tracker = self._tracker = self._tracker or Tracker.cold(stage.game, *self._settings)
+            tracker = self._tracker or Tracker.cold(stage.game, *self._settings)
+            tracker = self._tracker = networks.admit(tracker, stage.batch.context) if networks else tracker
             if stage.absent is not None:
                 tracker.grow(stage)
-            done, count = 0, len(stage.batch.action)
+            done, count, lagged = 0, len(stage.batch.action), networks is not None and networks.lags is not None
             while done < count:
-                run = slice(
-                    done, done + (min(tracker.room(), self._outlook.room(tracker)) if before else tracker.room())
-                )
+                room = min(tracker.room(), self._outlook.room(tracker)) if before or lagged else tracker.room()
+                run = slice(done, done + (networks.room(room) if networks else room))
                 part, labels = stage.batch if count == 1 else stage.batch.take(run), stage.labels[run]
-                if before and tracker.coefficients is not None:
-                    now = self._outlook.of(tracker)
-                    context = now.forecaster.along(part, labels) if now.forecaster else part.context
+                now = self._now(tracker) if (before or lagged) and tracker.coefficients is not None else None
+                if networks and lagged:
+                    context = networks.learn(tracker, now, part, labels)
+                else:
+                    context = now.forecaster.along(part, labels) if now and now.forecaster else part.context
+                if before and now:
                     before(now.model, part._replace(context=context), self.periods + len(labels))
                 tracker.take(part, labels)
                 done += len(labels)
@@ -151,18 +170,20 @@ class OnlineLearner:
             if tracker is None or tracker.coefficients is None:
                 feasible = game.feasible_set(context)
                 return feasible.project(torch.zeros_like(feasible.lower + feasible.upper))
-            if (forecaster := self._outlook.of(tracker).forecaster) and forecaster.found:
-                row = forecaster.ahead({name: values[None] for name, values in context.items()}, np.ones(1, dtype=int))
-                context = {name: values[0] for name, values in row.items()}
+            now = self._now(tracker)
+            if self._networks or (now.forecaster and now.forecaster.found):
+                row = {name: values[None] for name, values in context.items()}
+                return now.model(prediction.forecast_context(now, row, np.ones(1, dtype=int))).flatten()
             return game.equilibrium(tracker.coefficients, context).action
-        if tracker and tracker.coefficients is not None and (quick := self._shortcut.read(tracker.game, period, False)):
+        plain = tracker and tracker.coefficients is not None and not isinstance(tracker, JointTracker)
+        if tracker and plain and (quick := self._shortcut.read(tracker.game, period, False)):
             rows = prediction.Rows.of_period(cast(pd.DataFrame, period), quick)
-            return prediction.predict(self._outlook.of(tracker), rows, None, forecast_interval, next_period=rows.frame)
+            return prediction.predict(self._now(tracker), rows, None, forecast_interval, next_period=rows.frame)
         table = self._one_period(period)
         if tracker is None or tracker.coefficients is None:
             unknown = {} if forecast_interval is None else {"forecast_low": math.nan, "forecast_high": math.nan}
             return table.frame().assign(predicted=0.0, **unknown)
-        now = self._outlook.of(tracker)
+        now = self._now(tracker)
         if admitting(now.game, table) is not now.game:
             now = replace(now, history=tracker.remembered(tracker.schedule.pending))
         frame = period if isinstance(period, pd.DataFrame) and len(period) == len(table) else table.frame()
@@ -184,7 +205,9 @@ class OnlineLearner:
             model = InverseGame(copy.deepcopy(tracker.game), start=tracker.coefficients)
             return Fit(model, self.method, {"periods": self.periods}, ["The last periods could not be learned from."])
         fit = tracker.estimator.conclude(tracker.game, tracker.coefficients, tracker.usable())
-        measures, doubts = tracker.game.diagnosis(fit.coefficients, tracker.usable())
+        recent, fit.lags = tracker.usable(), self._networks.lags if self._networks else None
+        played = recent._replace(context=fit.model.resolve(recent.context)[1])
+        measures, doubts = tracker.game.diagnosis(fit.coefficients, played)
         fit = replace(fit, statistics=fit.statistics | measures, warnings=[*fit.warnings, *doubts])
         statistics = {"periods": self.periods, "changes": tracker.changes, "limits": limits_in(tracker.recent)}
         fit = copy.deepcopy(replace(fit, statistics=fit.statistics | statistics, history=tracker.remembered()))
@@ -196,10 +219,16 @@ class OnlineLearner:
         checkpoint.write(path, {"fit": storage.pack(self.to_fit()), "learner": pack(self)})
 
     @classmethod
-    def load(cls, path: str | PathLike[str], game: Game | None = None) -> OnlineLearner:
-        """Go on exactly where a saved learner stopped, or else from a saved fit. Pass a game of your own again."""
+    def load(
+        cls, path: str | PathLike[str], game: Game | None = None, network: nn.Module | None = None
+    ) -> OnlineLearner:
+        """Go on exactly where a saved learner stopped, or else from a saved fit. Pass your own game or network too."""
         with checkpoint.opened(path) as contents:
-            return unpack(contents, game)
+            return unpack(contents, game, network)
+
+    def _now(self, tracker: Tracker) -> FitRecord:
+        now = self._outlook.of(tracker)
+        return self._networks.forecasting(now) if self._networks else now
 
     def _known(self) -> Tracker:
         if self._tracker is None:
@@ -211,14 +240,16 @@ class OnlineLearner:
             tracker = self._known()
             earlier = tracker.recent or next(iter(tracker.pending), None)
             batch = periods if isinstance(periods, Batch) else periods.batch
+            earlier = earlier or (tracker.vouched(batch) if isinstance(tracker, JointTracker) else None)
             batch = window.checked(batch, tracker.game, earlier and earlier.context)
             labels = [""] * len(batch.action) if isinstance(periods, Batch) else list(map(str, periods.periods))
             return [entry.Stage(tracker.game, batch, labels)]
         game = self._tracker.game if self._tracker else self._start
-        assert not isinstance(game, Fit)
+        assert not isinstance(game, Fit | NeuralGame)
         table = self._table(periods)
         table.require(game.action_name.lower())
-        found = entry.stages(game, table, self._conduct)
+        read = self._networks.stages if self._networks else entry.stages
+        found = read(game, table, self._conduct)
         return [stage._replace(labels=[""]) if stage.labels == [UNLABELLED] else stage for stage in found]
 
     def _table(self, rows: Source) -> Table:
@@ -242,7 +273,12 @@ def pack(learner: OnlineLearner) -> dict[str, Any]:
         "half_life": learner.half_life,
         "shocks": learner.shocks,
         "state": tracker and schema.stored(tracker),
+        "networks": learner._networks and learner._networks.stored(),
     }
+
+
+def networks_of(learner: OnlineLearner) -> Networks | None:
+    return learner._networks
 
 
 def recent(learner: OnlineLearner) -> Batch | None:
@@ -262,34 +298,37 @@ def links(learner: OnlineLearner) -> list[tuple[str, ...]]:
     return list(zip(*(labels.get(column, ()) for column in columns), strict=False))
 
 
-def unpack(contents: Mapping[str, Any], game: Game | None = None) -> OnlineLearner:
+def unpack(contents: Mapping[str, Any], game: Game | None = None, network: nn.Module | None = None) -> OnlineLearner:
     """The learner of a checkpoint."""
-    fit = Fit(**storage.unpack(contents["fit"], game))
+    fit = Fit(**storage.unpack(contents["fit"], game, network))
     if "learner" not in contents:
         return OnlineLearner(fit)
     packed = contents["learner"]
     learner = OnlineLearner(
         fit, method=packed["method"], half_life=packed["half_life"], shocks=packed.get("shocks", "none")
     )
+    learner._networks = Networks.restored(packed["networks"]) if packed.get("networks") else None
     if packed["state"] is None:
         learner._start, learner._tracker = type(fit.game), None
         learner._conduct = getattr(fit.game, "conduct", None)
     else:
-        learner._tracker = schema.restored(packed["state"], learner.method, game)
+        learner._tracker = schema.restored(packed["state"], learner.method, game, network)
     return learner
 
 
-def _method_for(start: Game | type[Game] | Fit, method: str | None) -> str:
-    game = start.game if isinstance(start, Fit) else start
+def _method_for(start: Start, method: str | None) -> str:
+    game = start.game if isinstance(start, Fit | NeuralGame) else start
+    if not hasattr(game, "methods"):
+        raise InputError(f"a learner starts from a game, a NeuralGame or a fit, not from {type(start).__name__}")
     name = game.__name__ if isinstance(game, type) else type(game).__name__
     if not (allowed := [known for known in game.methods if known in ESTIMATORS]):
         raise InputError(f"{name} has neither of the online methods, likelihood and sub; fit it in one batch")
     if method is not None and method not in allowed:
         raise InputError(f"the method '{method}' does not work online with {name}; choose from {', '.join(allowed)}")
-    if not isinstance(start, Fit):
+    if not isinstance(start, Fit) or isinstance(start.model, NeuralGame):
         return method or allowed[0]
-    if type(start.model) is not InverseGame or start.model.normalisation != "curvature":
-        raise InputError("a fit with a network, or on the plain simplex, cannot be continued online; start cold")
+    if start.model.normalisation != "curvature":
+        raise InputError("a fit on the plain simplex cannot be continued online; start cold")
     if start.method == "gmm":
         return start.method
     if start.memory:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from torchgames.estimators.online import window
 from torchgames.estimators.online.tracker import Tracker
-from torchgames.forecasting.forecaster import Forecaster
-from torchgames.model import InverseGame
 from torchgames.results.record import FitRecord
 
 RELEARN = 32  # the forecaster's weights are learned anew whenever the periods have grown by one part in so many
@@ -35,10 +33,9 @@ class Outlook:
             or history is not tracker.history
             or learned != due
         ):
-            model = InverseGame(tracker.game, start=tracker.coefficients)
-            self._fit = FitRecord(model, tracker.estimator.method, history=tracker.remembered(due))
+            self._fit = FitRecord(tracker.model(), tracker.estimator.method, history=tracker.remembered(due))
             self._basis, self._taken = (tracker.coefficients, tracker.history, due), due
-        forecaster: Forecaster | None = self._fit.forecaster
+        forecaster = self._fit.forecaster
         if forecaster and (unseen := pending - self._taken):
             batch = window.joined(tracker.pending[-unseen:]).take(slice(-unseen, None))
             self._fit.forecaster, self._taken = forecaster.after(batch, tracker.labels[-unseen:]), pending

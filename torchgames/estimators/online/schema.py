@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torch import nn
+
 from torchgames.data.batch import Batch
 from torchgames.estimators.online import window
 from torchgames.estimators.online.changes import Detector
+from torchgames.estimators.online.joint import Joint, JointTracker
 from torchgames.estimators.online.schedule import Schedule
 from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
 from torchgames.forecasting.history import History
@@ -33,21 +36,23 @@ def stored(tracker: Tracker) -> dict[str, Any]:
     }
 
 
-def restored(state: Mapping[str, Any], method: str, game: Game | None) -> Tracker:
+def restored(state: Mapping[str, Any], method: str, game: Game | None, network: nn.Module | None = None) -> Tracker:
     if "history" not in state:  # version 1 had no hidden shocks, and goes on without
         added = {"shocks": False, "history": None, "labels": [""] * state["schedule"]["pending"]}
         state = {**state, **added, "schedule": state["schedule"] | {"entered": 0}}
-    return Tracker(
+    joint = Joint.restored(state["estimator"], game, network) if "iterates" in state["estimator"] else None
+    tracker = Tracker(
         history=state["history"] and History.restored(state["history"]),
         labels=state["labels"],
         game=storage.unpack_game(state["game"], game),
-        estimator=ESTIMATORS[method].restored(state["estimator"]),
+        estimator=joint or ESTIMATORS[method].restored(state["estimator"]),  # type: ignore[arg-type]
         schedule=Schedule(**_fields(state["schedule"], SCHEDULE)),
         detector=Detector(**_fields(state["detector"], DETECTOR)),
         recent=state["recent"] and Batch(**_fields(state["recent"], BATCH)),
         pending=[Batch(**_fields(batch, BATCH)) for batch in state["pending"]],
         **_fields(state, TRACKER),
     ).snapshot()
+    return JointTracker.of(tracker, joint) if joint else tracker
 
 
 def _keyed(record: object, table: Mapping[str, str]) -> dict[str, Any]:

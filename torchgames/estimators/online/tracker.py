@@ -26,6 +26,7 @@ from torchgames.games.base import Game
 from torchgames.games.growth import Growth, padded, with_links
 from torchgames.games.layout import market_numbers
 from torchgames.likelihood.outliers import varying
+from torchgames.model import InverseGame
 from torchgames.results.fit import Fit
 from torchgames.solvers.jacobian import sum_by
 
@@ -89,6 +90,9 @@ class Tracker:
     def snapshot(self) -> Tracker:
         parts = ("estimator", "schedule", "detector", "pending", "labels", "changes")
         return replace(self, **{name: copy.copy(getattr(self, name)) for name in parts})
+
+    def model(self) -> InverseGame:
+        return InverseGame(self.game, start=self.coefficients)
 
     def room(self) -> int:
         return self.schedule.room(len(self.game.owner))
