@@ -221,3 +221,15 @@ def test_sparse_systems_are_solved_by_elimination_and_iteration_or_else_directly
     assert (plan.count < len(matrix)) == (density > 0.01) and ("_direct" in vars(factor)) == (iterations == 2)
     with pytest.raises(tg.SolverError, match="not positive definite"):
         sparse.Factor(plan, matrix[matrix.nonzero()], -diagonal, 1.0)
+
+
+def test_the_number_of_threads_changes_no_bit(monkeypatch):
+    monkeypatch.setattr("torchgames.kernels.compiling.MANY_CELLS", 0)
+    game, coefficients, batch = random_market(tg.Cournot, 1, True)
+
+    def loss(threads):
+        monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+        prior = Prior(game, Constraints.of(game), "outcomes")
+        return Estimate.at(Likelihood(game, batch), prior, prior.locate(coefficients)).linearised[0]
+
+    assert all(map(torch.equal, loss(1), loss(3)))

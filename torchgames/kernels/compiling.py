@@ -12,9 +12,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property, update_wrapper
+from functools import cached_property, partial, update_wrapper
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
@@ -24,6 +25,8 @@ from torch.autograd import forward_ad
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+MANY_CELLS = 200_000  # a few milliseconds of work, which repay starting a thread
 
 _enabled = ContextVar("kernels", default=os.environ.get("TORCHGAMES_KERNELS") != "0")
 
@@ -58,6 +61,7 @@ class Kernel(Generic[Arguments, Result]):
 
     Arithmetic is IEEE's, in the order written: 1 / 0 is infinite, and a run repeats bit for bit. Indices are not
     checked. Each new combination of argument types is compiled anew, so pass contiguous arrays of fixed types.
+    Large results are best made by NumPy and passed in: its huge pages are five times quicker to fill.
     """
 
     def __init__(self, function: Callable[Arguments, Result], inner: bool = False) -> None:
@@ -71,6 +75,19 @@ class Kernel(Generic[Arguments, Result]):
         """Call with tensors in place of arrays, which must only be read, and get tensors in place of arrays."""
         result = self._compiled(*[as_array(value) if isinstance(value, Tensor) else value for value in arguments])
         return tuple(map(_as_tensor, result)) if isinstance(result, tuple) else _as_tensor(result)
+
+    def in_parts(self, count: int, cells: int, *arguments: Any) -> None:
+        """Call with a last two arguments (first, last) that cover range(count), on threads if `cells` are many.
+
+        The parts must write to different places, so that the result does not depend on their number.
+        """
+        threads = min(torch.get_num_threads(), count) if cells > MANY_CELLS else 1
+        if threads <= 1:
+            self._compiled(*arguments, 0, count)
+            return
+        ends = [count * part // threads for part in range(threads + 1)]
+        with ThreadPoolExecutor(threads) as workers:
+            list(workers.map(partial(self._compiled, *arguments), ends, ends[1:]))
 
     @cached_property
     def _compiled(self) -> Any:

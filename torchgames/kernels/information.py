@@ -46,7 +46,7 @@ def add_scores(
 
 
 @kernel
-def add_gram(
+def gram(
     direct: np.ndarray,
     pull: np.ndarray,
     counted: np.ndarray,
@@ -55,24 +55,25 @@ def add_gram(
     starts: np.ndarray,
     widths: np.ndarray,
     local: np.ndarray,
-    target: np.ndarray,
-    entries: np.ndarray,
+    blocks: np.ndarray,
+    first_market: int,
+    last_market: int,
 ) -> None:
-    """Add Σ_t J_tᵀ diag(w_t) J_t to `entries`, one square block for each market.
+    """Fill `blocks` with Σ_t J_tᵀ diag(w_t) J_t: one square block for each market, row by row.
 
     Args:
         weight: [periods, responses].
         widths: the number of coefficients in each market's block.
         local: the place of each link's coefficients in its market's block, [slots, links].
-        target: where in `entries` each entry of each block belongs, row by row.
     """
     periods, kinds, slots, count = direct.shape
     widest, most, done, length = 0, 0, 0, min(periods, PERIODS_AT_ONCE)
     for market in range(len(widths)):
         widest, most = max(widest, widths[market]), max(most, starts[market + 1] - starts[market])
+        done += widths[market] ** 2 * (market < first_market)
     block, work = np.zeros((widest, widest)), np.zeros((2, widest + 1, length))
     rows, places = np.zeros((most * kinds, DIRECT + slots, length)), np.zeros((most * kinds, slots), np.int64)
-    for market in range(len(widths)):
+    for market in range(first_market, last_market):
         width = widths[market]
         for first in range(0, periods, length):
             span, used = min(length, periods - first), 0
@@ -94,7 +95,7 @@ def add_gram(
             _add_block(rows[:used], places, span, width, work, block)
         for i in range(width):
             for j in range(width):
-                entries[target[done + i * width + j]] += block[i, j] + block[j, i]
+                blocks[done + i * width + j] = block[i, j] + block[j, i]
         for i in range(width):
             for j in range(width):
                 block[i, j] = 0.0

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from torchgames.kernels.compiling import kernel
@@ -29,21 +31,12 @@ def members_of(market: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return links, starts[:-1]
 
 
-@kernel
 def supply(action: np.ndarray, market: np.ndarray) -> np.ndarray:
     """For each link, its market's total Q."""
-    result, totals = np.zeros(action.shape), np.zeros(len(market))
-    for t in range(len(action)):
-        for link in range(len(market)):
-            totals[link] = 0.0
-        for link in range(len(market)):
-            totals[market[link]] += action[t, link]
-        for link in range(len(market)):
-            result[t, link] = totals[market[link]]
+    _supply.in_parts(len(action), action.size, action, market, result := np.empty(action.shape))
     return result
 
 
-@kernel
 def evaluate(terms: np.ndarray, factors: np.ndarray, regressors: np.ndarray, by_slot: np.ndarray) -> np.ndarray:
     """The parts [3, periods, links] of an affine form. Each term adds factor · coefficient · regressor to one.
 
@@ -52,19 +45,69 @@ def evaluate(terms: np.ndarray, factors: np.ndarray, regressors: np.ndarray, by_
         regressors: [regressors, periods, links].
         by_slot: each link's coefficients, [slots, links].
     """
-    _, periods, links = regressors.shape
-    parts = np.zeros((3, periods, links))
-    for t in range(periods):
-        for term in range(len(terms)):
-            part, slot, column, factor = terms[term, 0], terms[term, 1], terms[term, 2], factors[term]
-            for link in range(links):
-                coefficient = 1.0 if slot == NONE else by_slot[slot, link]
-                parts[part, t, link] += factor * coefficient * (1.0 if column == NONE else regressors[column, t, link])
+    parts = np.zeros((3, *regressors.shape[1:]))
+    _evaluate.in_parts(parts.shape[1], parts.size, terms, factors, regressors, by_slot, parts)
     return parts
 
 
-@kernel
 def add_derivatives(
+    form: tuple[np.ndarray, ...],
+    action: np.ndarray,
+    total: np.ndarray,
+    weight: np.ndarray,
+    direct: np.ndarray,
+    kind: int,
+) -> None:
+    """Add weight · d form / d coefficient, at this action and total, to direct[:, kind] [periods, slots, links]."""
+    _add_derivatives.in_parts(len(action), action.size, *form, action, total, weight, direct, kind)
+
+
+def clear(
+    conditions: Iterable[np.ndarray], lower: np.ndarray, upper: np.ndarray, members: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Solve x = clip((margin − crowding · Q) / stiffness) by Newton's method on each Q, guarded by bisection.
+
+    Returns:
+        x, what the clipping cuts off, and each period's residual. That is infinite unless every stiffness is positive,
+        and every market's total rises more slowly than Q, which makes the equilibrium unique.
+    """
+    found = np.empty(upper.shape), np.empty(upper.shape), np.zeros(len(upper))
+    _clear.in_parts(len(upper), upper.size, *conditions, lower, upper, *members, *found)
+    return found
+
+
+@kernel
+def _supply(action: np.ndarray, market: np.ndarray, result: np.ndarray, first: int, last: int) -> None:
+    totals = np.zeros(len(market))
+    for t in range(first, last):
+        for link in range(len(market)):
+            totals[link] = 0.0
+        for link in range(len(market)):
+            totals[market[link]] += action[t, link]
+        for link in range(len(market)):
+            result[t, link] = totals[market[link]]
+
+
+@kernel
+def _evaluate(
+    terms: np.ndarray,
+    factors: np.ndarray,
+    regressors: np.ndarray,
+    by_slot: np.ndarray,
+    parts: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    for t in range(first, last):
+        for term in range(len(terms)):
+            part, slot, column, factor = terms[term, 0], terms[term, 1], terms[term, 2], factors[term]
+            for link in range(parts.shape[2]):
+                coefficient = 1.0 if slot == NONE else by_slot[slot, link]
+                parts[part, t, link] += factor * coefficient * (1.0 if column == NONE else regressors[column, t, link])
+
+
+@kernel
+def _add_derivatives(
     terms: np.ndarray,
     factors: np.ndarray,
     regressors: np.ndarray,
@@ -73,21 +116,21 @@ def add_derivatives(
     weight: np.ndarray,
     direct: np.ndarray,
     kind: int,
+    first: int,
+    last: int,
 ) -> None:
-    """Add weight · d form / d coefficient, at this action and total, to direct[:, kind] [periods, slots, links]."""
-    for term in range(len(terms)):
-        part, slot, column = terms[term, 0], terms[term, 1], terms[term, 2]
-        if slot == NONE:
-            continue
-        factor, variable = factors[term] if part == LEVEL else -factors[term], action if part == OWN else total
-        for t in range(len(action)):
-            for link in range(action.shape[1]):
+    for t in range(first, last):
+        for term in range(len(terms)):
+            part, slot, column = terms[term, 0], terms[term, 1], terms[term, 2]
+            factor = factors[term] if part == LEVEL else -factors[term]
+            for link in range(action.shape[1] * (slot != NONE)):
                 value = factor * weight[t, link] * (1.0 if column == NONE else regressors[column, t, link])
-                direct[t, kind, slot, link] += value if part == LEVEL else value * variable[t, link]
+                variable = 1.0 if part == LEVEL else action[t, link] if part == OWN else total[t, link]
+                direct[t, kind, slot, link] += value * variable
 
 
 @kernel
-def clear(
+def _clear(
     margin: np.ndarray,
     stiffness: np.ndarray,
     crowding: np.ndarray,
@@ -95,45 +138,49 @@ def clear(
     upper: np.ndarray,
     links: np.ndarray,
     starts: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Solve x = clip((margin − crowding · Q) / stiffness) by Newton's method on each Q, guarded by bisection.
-
-    Returns:
-        x, what the clipping cuts off, and each period's residual. That is infinite unless every stiffness is positive,
-        and every market's total rises more slowly than Q, which makes the equilibrium unique.
-    """
-    action, excess, residual = np.zeros(margin.shape), np.zeros(margin.shape), np.zeros(len(margin))
-    reach, slope = np.zeros(len(links)), np.zeros(len(links))
-    for t in range(len(margin)):
-        for link in range(len(links)):
-            reach[link], slope[link] = margin[t, link] / stiffness[t, link], -crowding[t, link] / stiffness[t, link]
+    action: np.ndarray,
+    excess: np.ndarray,
+    residual: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    own = np.zeros((len(links), 4))  # of one market's links
+    for t in range(first, last):
         for market in range(len(starts) - 1):
-            members = range(starts[market], starts[market + 1])
+            start, count = starts[market], starts[market + 1] - starts[market]
             size, unbounded, damping, push, regular = 0.0, 0.0, 1.0, 0.0, True
-            for member in members:
-                link = links[member]
-                regular &= (stiffness[t, link] > 0) & (abs(reach[link] + slope[link]) < np.inf)
-                regular &= lower[t, link] <= upper[t, link]
-                size += min(max(reach[link], lower[t, link]), upper[t, link])
-                if lower[t, link] < upper[t, link]:
-                    unbounded += max(reach[link], 0.0)
-                    damping, push = damping - min(slope[link], 0.0), push + max(slope[link], 0.0)
+            for i in range(count):
+                link = np.uint64(links[start + i])
+                low, high = lower[t, link], upper[t, link]
+                reach, slope = margin[t, link] / stiffness[t, link], -crowding[t, link] / stiffness[t, link]
+                regular &= (stiffness[t, link] > 0) & (abs(reach + slope) < np.inf) & (low <= high)
+                reach, slope = (reach, slope) if low < high else (low, 0.0)
+                own[i, 0], own[i, 1], own[i, 2], own[i, 3] = reach, slope, low, high
+                size, unbounded = size + _clip(reach, low, high), unbounded + _clip(reach, 0.0, np.inf)
+                damping, push = damping - _clip(slope, -np.inf, 0.0), push + _clip(slope, 0.0, np.inf)
             total, low, high, gap = min(unbounded / damping, size), -np.inf, np.inf, 0.0
             for iteration in range(MAX_STEPS):
                 gap, rise = -total, 0.0
-                for member in members:
-                    link = links[member]
-                    wanted = reach[link] + slope[link] * total
-                    played = min(max(wanted, lower[t, link]), upper[t, link])
-                    movable = lower[t, link] < upper[t, link]
-                    action[t, link], excess[t, link] = played, (wanted - played) * movable
-                    gap, rise = gap + played, rise + slope[link] * ((played == wanted) & movable)
-                step = gap / (1 - rise)
-                if not min(abs(step), high - low) > TOLERANCE * abs(total):
+                for i in range(count):
+                    wanted = own[i, 0] + own[i, 1] * total
+                    played = _clip(wanted, own[i, 2], own[i, 3])
+                    gap, rise = gap + played, rise + own[i, 1] * (played == wanted)
+                if not min(abs(gap), (high - low) * (1 - rise)) > TOLERANCE * abs(total) * (1 - rise):
                     break
                 if iteration >= UNGUARDED_STEPS:
-                    low, high = (total, high) if step > 0 else (low, total)
-                total = total + step if low < total + step < high else (low + high) / 2
+                    low, high = (total, high) if gap > 0 else (low, total)
+                newton = total + gap / (1 - rise)
+                total = newton if low < newton < high else (low + high) / 2
+            for i in range(count):
+                link, wanted = np.uint64(links[start + i]), own[i, 0] + own[i, 1] * total
+                action[t, link] = _clip(wanted, own[i, 2], own[i, 3])
+                excess[t, link] = wanted - action[t, link]
             error = abs(gap) / max(abs(size), 1e-300)
             residual[t] = max(residual[t], error if regular and push < 1 and error < np.inf else np.inf)
-    return action, excess, residual
+
+
+@kernel
+def _clip(value: float, low: float, high: float) -> float:
+    """In the form that needs no branches."""
+    value = value if value > low else low
+    return value if value < high else high

@@ -25,14 +25,15 @@ def terms(
     sides: np.ndarray,
     huber: float,
     far: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The loss, score, weight, square and exposure, where the latent mean is predicted + censoring · excess."""
-    shape = observed.shape
-    losses, scores, weights = np.zeros(shape), np.zeros(shape), np.zeros(shape)
-    squares, exposures = np.zeros(shape), np.zeros(shape)
-    for t in range(shape[0]):
+    found: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """Fill zeros [5, periods, responses] with `Terms`, where the latent mean is predicted + censoring · excess."""
+    losses, scores, weights, squares, exposures = found[0], found[1], found[2], found[3], found[4]
+    for t in range(first, last):
         row = min(t, len(deviation) - 1)
-        for r in range(shape[1]):
+        for r in range(observed.shape[1]):
             if not known[t, r]:
                 continue
             mean, precision = (
@@ -122,7 +123,7 @@ def bound_tally(excess: np.ndarray, known: np.ndarray, sides: np.ndarray, weight
                 bound = int(excess[t, r] > 0)
                 tally[0, bound, r] += sides[t, r] * excess[t, r] > 0
                 for n in range(len(weights)):
-                    tally[1 + n, bound, r] += 1 - math.erfc(weights[n] * abs(excess[t, r]) * ROOT_HALF) / 2
+                    tally[1 + n, bound, r] += (1 + math.erf(weights[n] * abs(excess[t, r]) * ROOT_HALF)) / 2
     return tally
 
 

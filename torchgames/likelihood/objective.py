@@ -9,13 +9,14 @@ from __future__ import annotations
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context
 from torchgames.games.base import CompiledPlay, Game
 from torchgames.kernels import noise as kernels
-from torchgames.kernels.compiling import kernels_suit
+from torchgames.kernels.compiling import as_array, kernels_suit
 from torchgames.likelihood import noise as estimates
 from torchgames.likelihood.censored import FAR, HUBER, Responses, Terms
 from torchgames.likelihood.coupling import Coupling, Dependence
@@ -126,9 +127,10 @@ class Likelihood:
         responses, deviation = self.responses, self.deviation(noise)
         if kernels_suit(prediction.values, deviation) and self._covers(prediction, noise):
             latent = (prediction.values, prediction.excess, noise.censoring, deviation)
-            return Terms(
-                *kernels.terms.on_tensors(*latent, responses.values, responses.known, responses.sides, HUBER, FAR)
-            )
+            found = np.zeros((len(Terms._fields), *responses.values.shape))
+            arrays = map(as_array, (*latent, responses.values, responses.known, responses.sides))
+            kernels.terms.in_parts(found.shape[1], found[0].size, *arrays, HUBER, FAR, found)
+            return Terms(*map(torch.from_numpy, found))
         mean = prediction.values.addcmul(prediction.excess, noise.censoring_at(prediction.excess))
         terms = responses.terms(mean.detach(), deviation)
         return terms._replace(loss=terms.loss - terms.score * (mean - mean.detach())) if mean.requires_grad else terms

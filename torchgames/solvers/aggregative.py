@@ -83,8 +83,8 @@ def _clear_compiled(
     parts = torch.broadcast_tensors(*conditions, lower, upper)
     if any(part.dtype != torch.float64 for part in parts) or (shape := parts[0].shape)[-1:] != market.shape:
         return None
-    rows = (as_array(part).reshape(-1, len(market)) for part in parts)
-    action, _, residual = kernels.clear(*rows, *kernels.members_of(as_array(market)))
+    rows = [as_array(part).reshape(-1, len(market)) for part in parts]
+    action, _, residual = kernels.clear(rows[:3], rows[3], rows[4], kernels.members_of(as_array(market)))
     if not residual.max(initial=0.0) <= kernels.CONVERGED:
         return None
     return torch.from_numpy(action.reshape(shape)), torch.from_numpy(residual.reshape(shape[:-1]))

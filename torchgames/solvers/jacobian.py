@@ -148,11 +148,14 @@ class AggregativeJacobian:
         return sum_by(by_slot.flatten(1), self.markets.slots.flatten(), self.markets.size)
 
     def gram(self, weight: Tensor) -> Tensor:
-        if self.compiles(weight):
+        if weight.ndim == 2 and self.compiles(weight):
             widths, local, assembly = self.markets.tight_blocks
-            entries, layout = np.zeros(assembly.entries), (*self.markets.members, widths, local, assembly.target)
-            kernels.add_gram.on_tensors(self.direct, self.pull, self.counted, weight.flatten(1), *layout, entries)
-            return assembly.matrix(torch.from_numpy(entries))
+            blocks, arrays = (
+                np.empty(len(assembly.target)),
+                map(as_array, (self.direct, self.pull, self.counted, weight)),
+            )
+            kernels.gram.in_parts(len(widths), weight.numel(), *arrays, *self.markets.members, widths, local, blocks)
+            return assembly.matrix(torch.from_numpy(np.bincount(assembly.target.numpy(), blocks, assembly.entries)))
         weight = weight.view_as(self.pull)
         weighted, supply = weight.unsqueeze(2) * self.direct, self._supply
         # With v = dQ and u = Σ w pull (pull v / 2 − direct), a market adds u vᵀ + v uᵀ to the links' own terms.

@@ -125,7 +125,7 @@ class CompiledMarket:
             demand, cost = self._shocks(self.earlier, by_slot)
             margin += self.carry * (demand + cost)
         action, excess, residual = kernels.clear(
-            margin, stiffness, crowding, self.lower, self.now.upper, *self.markets.members
+            (margin, stiffness, crowding), self.lower, self.now.upper, self.markets.members
         )
         if not residual.max() <= kernels.CONVERGED:
             return None
@@ -151,23 +151,21 @@ class CompiledMarket:
         response = (free + leaking * (1 - free)) / stiffness
         direct, pull = np.zeros((periods, kinds, len(self.slots), links)), np.empty((periods, kinds, links))
         pull[:, 0] = crowding * response
-        kernels.add_derivatives(
-            *now.marginal, action + beyond, kernels.supply(action, self.market), response, direct, 0
-        )
+        kernels.add_derivatives(now.marginal, action + beyond, kernels.supply(action, self.market), response, direct, 0)
         if earlier:  # a shock makes up for what the coefficients leave unexplained, so it moves against them
             held = (self.before == 0) | (self.before == earlier.upper)
             idle, against = ~self.telling | held & (self._shocks(earlier, by_slot)[1] == 0), -self.carry * response
-            kernels.add_derivatives(*earlier.marginal, self.before, self.supplied, against * ~idle, direct, 0)
+            kernels.add_derivatives(earlier.marginal, self.before, self.supplied, against * ~idle, direct, 0)
             if earlier.outcome:
                 for kind, weight in enumerate((against * idle, -self.carry)):
                     kernels.add_derivatives(
-                        *earlier.outcome, self.before, self.supplied, weight * self.seen, direct, kind
+                        earlier.outcome, self.before, self.supplied, weight * self.seen, direct, kind
                     )
         if now.outcome:
             _, own, total = (1 - self.reliability) * now.present * kernels.evaluate(*now.outcome, by_slot)
             played = self._played(action)
             kernels.add_derivatives(
-                *now.outcome, played, kernels.supply(played, self.market), self.lower + now.present, direct, 1
+                now.outcome, played, kernels.supply(played, self.market), self.lower + now.present, direct, 1
             )
             direct[:, 1] -= (own * free)[:, None] * direct[:, 0]
             pull[:, 1] = total - own * free * pull[:, 0]
