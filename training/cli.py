@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import io
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -44,6 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def launch(command: str, arguments: Sequence[str] | None = None) -> int:
     """Run one command. Whatever the user can mend gets one message, and no traceback."""
     _print_anything()
+    if sys.platform == "linux":  # large tensors are five times quicker to fill in huge pages, which NumPy uses too
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     module = import_module(COMMANDS[command][0])
     with warnings.catch_warnings(), _showing_compilation():
         warnings.simplefilter("always", FitWarning)

@@ -15,6 +15,7 @@ from torchgames.data.dates import Order
 from torchgames.data.features import with_features
 from torchgames.data.table import Table
 from torchgames.data.table_format import listed
+from torchgames.estimators.room import made_to_fit
 from torchgames.games.markets.market import under_conduct
 from training.settings.train import LOGIT_ONLY, Settings
 from training.tour import simulated_market
@@ -46,12 +47,13 @@ def load_problem(settings: Settings) -> Problem:
     game, table = _open(settings)
     game = under_conduct(game, settings.conduct)
     table.require(game.action_name)
-    observations = with_features(game.read(table), table) if settings.neural else game.read(table)
+    observations = with_features(game.read(table), table) if settings.neural else game.read(made_to_fit(game, table))
     _check_mapping(settings, table)
     table.list_ignored()
     if settings.wide:
         warnings.warn(f"{table.name}: the firms are {listed(game.players)}.", tg.FitWarning, stacklevel=2)
-    return Problem(game, observations, dates=table.periods().order if "period" in table else None, table=table)
+    dates = table.periods().order if "period" in table else None
+    return Problem(game, observations, dates=dates, table=table if observations.batch.outcomes else None)  # for markups
 
 
 def _check_mapping(settings: Settings, table: Table) -> None:

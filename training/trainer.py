@@ -10,6 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import pyarrow
 import torch
 
 import torchgames as tg
@@ -38,6 +39,7 @@ def train(settings: Settings) -> None:
     started, settings = time.perf_counter(), settings.with_simulation()
     with process_group() as processes, ExitStack() as on_failure:
         problem = load_problem(settings)
+        pyarrow.default_memory_pool().release_unused()  # what parsing has freed, which can be a gigabyte
         if not settings.neural:
             settings = settings.model_copy(update={"method": choose_method(problem.game, settings.method)})
         count, distributed = _training_periods(settings, problem), processes.world > 1
@@ -158,7 +160,7 @@ def _write_results(out: Path, problem: Problem, fit: tg.Fit, metrics: dict[str, 
     write_table(fit.shocks(latest), out / folder.SHOCKS)
     if has_markups(fit) and problem.table is not None:
         write_table(fit.markups(problem.table), out / folder.MARKUPS)
-    write_report(out / folder.REPORT, fit, problem.observations, metrics, deviations)
+    write_report(out / folder.REPORT, fit, problem.observations.on_time(), metrics, deviations)
     if problem.simulator and problem.table is not None:
         write_table(market := problem.table.frame(), out / tour.TABLE)
         print(tour.tour(fit, problem.simulator, market, metrics, out))

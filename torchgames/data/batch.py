@@ -59,6 +59,13 @@ class Batch(NamedTuple):
         )
 
 
+class Calendar(NamedTuple):
+    """The true period of each cell of a stacked grid: its position among `labels`, or −1, [periods, actions]."""
+
+    period: Tensor
+    labels: Sequence[str]
+
+
 class Observations(Dataset[Batch]):
     """A dataset with one item per period. `Game.read` makes one from a table; this makes one from tensors.
 
@@ -69,6 +76,7 @@ class Observations(Dataset[Batch]):
         periods: a label for each period; "1", "2", ... by default.
         rows: for data from a table, the (period, action) index of each of its rows, [2, rows].
         feature_columns: for data from a table, the columns that `context["features"]` holds.
+        calendar: for data from a table whose markets are stacked, the period that each cell really belongs to.
     """
 
     def __init__(
@@ -80,6 +88,7 @@ class Observations(Dataset[Batch]):
         periods: Sequence[str] | None = None,
         rows: Tensor | None = None,
         feature_columns: Sequence[str] | None = None,
+        calendar: Calendar | None = None,
     ) -> None:
         action = torch.as_tensor(action)
         context, outcomes = (
@@ -89,7 +98,7 @@ class Observations(Dataset[Batch]):
             raise InputError(f"action must have the shape [periods, actions], not {list(action.shape)}")
         self.batch = Batch(context, action, outcomes)
         self.periods = [str(number + 1) for number in range(len(action))] if periods is None else list(periods)
-        self.rows, self.feature_columns = rows, feature_columns
+        self.rows, self.feature_columns, self.calendar = rows, feature_columns, calendar
         lengths = {name: len(values) for name, values in {**context, **outcomes}.items()}
         for name, length in (lengths | {"periods": len(self.periods)}).items():
             if length != len(action):
@@ -103,11 +112,43 @@ class Observations(Dataset[Batch]):
 
     def split(self, count: int) -> tuple[Observations, Observations]:
         """The first `count` periods, and the rest."""
-        first, rest = (
-            Observations(*self.batch.take(part), periods=self.periods[part], feature_columns=self.feature_columns)
-            for part in (slice(count), slice(count, None))
+        return self._part(slice(count)), self._part(slice(count, None))
+
+    def label(self, period: int, action: int) -> str:
+        """The period that a cell belongs to."""
+        return self.calendar.labels[self.calendar.period[period, action]] if self.calendar else self.periods[period]
+
+    def on_time(self) -> Observations:
+        """With only the cells that belong to `periods`. The others' actions are absent: all zero, with no outcomes."""
+        if self.calendar is None:
+            return self
+        (context, action, outcomes), numbers = self.batch, {label: n for n, label in enumerate(self.calendar.labels)}
+        kept = self.calendar.period == torch.tensor([numbers[label] for label in self.periods])[:, None]
+
+        def masked(values: Tensor, absent: float) -> Tensor:
+            own = values.shape[:2] == kept.shape
+            return (
+                values.where(kept.view(*kept.shape, *[1] * (values.ndim - 2)).to(values.device), absent)
+                if own
+                else values
+            )
+
+        context = {name: masked(values, 0) for name, values in context.items()}
+        outcomes = {name: masked(values, torch.nan) for name, values in outcomes.items()}
+        rows, columns = kept.nonzero().T, self.feature_columns
+        return Observations(
+            context, masked(action, 0), outcomes, periods=self.periods, rows=rows, feature_columns=columns
         )
-        return first, rest
+
+    def with_batch(self, batch: Batch) -> Observations:
+        """The same periods, with other tensors."""
+        return Observations(*batch, periods=self.periods, feature_columns=self.feature_columns, calendar=self.calendar)
+
+    def _part(self, part: slice) -> Observations:
+        calendar = self.calendar and self.calendar._replace(period=self.calendar.period[part])
+        return Observations(
+            *self.batch.take(part), periods=self.periods[part], feature_columns=self.feature_columns, calendar=calendar
+        )
 
 
 class ObservationStream(IterableDataset[Batch]):

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torchgames.data import checks
+from torchgames.data.batch import Calendar
+from torchgames.data.stacking import StackedTable
 from torchgames.data.table import Table
 from torchgames.errors import FitWarning, InputError
 
@@ -20,7 +22,7 @@ Labels = Mapping[str, Sequence[str]]  # for each column of names, the name that 
 
 LINK_COLUMNS = ("firm", "market", "product", "nest")
 ONLY_MARKET = "market"
-MAX_CELLS = 200_000_000
+MAX_CELLS, BYTES_PER_CELL = 80_000_000, 200  # reading and predicting so many take up to 16 GiB
 
 
 def links_in(table: Table, columns: Sequence[str] = LINK_COLUMNS[:2]) -> list[Link]:
@@ -94,6 +96,13 @@ class Grid:
                 return f"a duplicate row for {named(names)} (the first is at {first}){cure * has_year}"
 
             table.refuse(pd.Index(cell).duplicated(), duplicate)
+
+    def calendar(self) -> Calendar | None:
+        """The cells' true periods, if the table is stacked."""
+        if not isinstance(self.table, StackedTable):
+            return None
+        period, labels, _, _ = self.table.calendar()
+        return Calendar(self.spread(period.astype(np.int64), -1), labels)
 
     def spread(self, values: np.ndarray, absent: float) -> Tensor:
         """A value for each row as [periods, actions], with `absent` where an action has no row."""
@@ -183,5 +192,6 @@ def require_room(table: Table, periods: int, width: int) -> None:
     if periods * width > MAX_CELLS:
         raise InputError(
             f"{table.name}: {periods:,} periods of {width:,} values each is more than the limit of {MAX_CELLS:,} "
-            "cells; learn from it as a stream, or split it"
+            f"cells, and would need about {periods * width * BYTES_PER_CELL / 2**30:,.0f} GiB of memory; learn from it "
+            "as a stream, or split it"
         )

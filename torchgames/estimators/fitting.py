@@ -17,6 +17,7 @@ from torchgames.estimators.descent import Descent, descend
 from torchgames.estimators.epochs import train_for_epochs
 from torchgames.estimators.gmm.estimator import by_gmm
 from torchgames.estimators.maximum_likelihood import by_likelihood
+from torchgames.estimators.room import made_to_fit
 from torchgames.estimators.start import STABLE_WARM_UP_STEPS, WARM_UP_STEPS
 from torchgames.estimators.threads import threads_for
 from torchgames.estimators.verdicts import BY_LIKELIHOOD_LOSS, conclude, implausibilities, limits_in
@@ -127,7 +128,7 @@ def fit(
         measures, doubts = game.diagnosis(result.coefficients, batch)
     result.statistics |= {"limits": limits_in(batch), **measures}
     result.warnings += doubts
-    result.history = History.of(batch, periods, hidden and normalisation != "simplex")
+    result.history = History.of(observations.on_time().batch, periods, hidden and normalisation != "simplex")
     result.warnings += implausibilities(result)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -154,7 +155,8 @@ def prepare(
     if game.centre.dtype != torch.float64:
         game = copy.deepcopy(game).double()
     if not isinstance(data, Observations):
-        data = game.read(table := read_table(data, action=game.action_name))
+        table = read_table(data, action=game.action_name)
+        data = game.read(table if features else made_to_fit(game, table))
         data = with_features(data, table) if features else data
         table.list_ignored()
     context, action, outcomes = batch = data.batch.like(game.centre)
@@ -163,14 +165,14 @@ def prepare(
     if action.isnan().all() or action.isinf().any():
         raise InputError(f"no {game.action_name} is observed, or one is infinite, so there is nothing to learn from")
     if isinstance(game, InvertibleMarket):  # it needs no calibration, and learns from products that are seen once
-        return game, Observations(*batch, periods=data.periods, feature_columns=data.feature_columns)
+        return game, data.with_batch(batch)
     for name in outcomes.keys() - (moving := varying(batch)):
         warnings.warn(f"The {name} never changes, so it cannot set a scale; it is left out.", FitWarning, 3)
     batch = Batch(context, action, {name: values for name, values in outcomes.items() if name in moving})
     with threads_for(action.numel()), naming_periods(data.periods):
-        warn_of_wild_values(batch, game.action_name, data.periods)
+        warn_of_wild_values(batch, game.action_name, data.periods, data.label)
         game = game.calibrated(winsorised_batch(game, batch), keep) if calibrate else game
-        return game.screened(batch), Observations(*batch, periods=data.periods, feature_columns=data.feature_columns)
+        return game.screened(batch), data.with_batch(batch)
 
 
 def _ties_across_owners(game: Game) -> list[Restriction]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context, Observations
-from torchgames.data.table import Source, read_table
+from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games import concavity, reading, units
 from torchgames.games.core import Core
@@ -300,6 +300,10 @@ class Game(Calibration, Sensitivities, HiddenShocks, Reporting):
             for name in author.closed_forms:
                 if getattr(cls, name) is getattr(author, name):
                     setattr(cls, name, getattr(Game, name))
+
+    def compact(self, table: Table) -> Table:
+        """The table in the form whose grid is smallest, for answers that do not compare markets within a period."""
+        return table
 
     def read(self, table: Source) -> Observations:
         """A table's rows as observations. By default its columns are `period`, `action_labels`, `action_name`

@@ -4,7 +4,7 @@ The likelihood resists them once it is near its optimum. The moments and the los
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -43,8 +43,13 @@ def winsorised_batch(game: Game, batch: Batch) -> Batch:
     return Batch(batch.context, action, {name: winsorised(values) for name, values in batch.outcomes.items()})
 
 
-def warn_of_wild_values(batch: Batch, action_name: str, periods: Sequence[str]) -> None:
-    """Point at values that are wild for their own column, and dwarf what is usual in every other."""
+def warn_of_wild_values(
+    batch: Batch, action_name: str, periods: Sequence[str], label: Callable[[int, int], str] | None = None
+) -> None:
+    """Point at values that are wild for their own column, and dwarf what is usual in every other.
+
+    `label` gives the period of a cell, if that can differ from the one of its row.
+    """
     shifters = {name: values for name, values in batch.context.items() if name in ("signal", "cost")}
     for name, values in {action_name: batch.action, **batch.outcomes, **shifters}.items():
         if not values.numel():
@@ -53,8 +58,10 @@ def warn_of_wild_values(batch: Batch, action_name: str, periods: Sequence[str]) 
         if not torch.equal(values, usual) and (far := (values - usual).abs() > 0).any():
             largest = winsorised(values, 0).nan_to_num().abs().flatten(0, min(values.ndim - 1, 1)).amax(0)
             if len(wild := (far & (values.abs() > FAR * largest)).nonzero()):
+                first = wild[0].tolist()
+                period = label(*first[:2]) if label and values.shape[:2] == batch.action.shape else periods[first[0]]
                 notice = (
-                    f"In period '{periods[int(wild[0, 0])]}', a {name} value of {float(values[*wild[0]]):.6g} lies far "
+                    f"In period '{period}', a {name} value of {float(values[*wild[0]]):.6g} lies far "
                     f"beyond all the others{f', as do {len(wild) - 1:,} more' * (len(wild) > 1)}; check for a typo."
                 )
                 warnings.warn(notice, FitWarning, stacklevel=4)

@@ -34,7 +34,7 @@ class Trade(NamedTuple):
     seen: Tensor
 
     @classmethod
-    def of(cls, fit: FitRecord, data: Source | Observations) -> Trade:
+    def of(cls, fit: FitRecord, data: Source | Observations, compact: bool = False) -> Trade:
         if (game := as_market(fit.game)) is None:
             raise InputError(
                 f"markups and elasticities are for Cournot, Bertrand and Logit, not {type(fit.game).__name__}"
@@ -43,7 +43,7 @@ class Trade(NamedTuple):
             raise InputError(
                 "markups and elasticities need a fit in money; fit a table with both prices and quantities"
             )
-        if (observations := observations_in(fit, rows := Rows.of(fit, data))) is None:
+        if (observations := observations_in(fit, rows := Rows.of(fit, data, compact))) is None:
             raise InputError(
                 "markups and elasticities are those of observed rows; give a table with price and quantity"
             )
@@ -64,7 +64,7 @@ def has_markups(fit: FitRecord) -> bool:
 @torch.no_grad()
 def markups(fit: FitRecord, data: Source | Observations, level: float | None) -> pd.DataFrame:
     """A freely chosen price reveals its cost through the first-order conditions. Other costs are the fitted curve's."""
-    rows, game, coefficients, context, price, quantity, seen = Trade.of(fit, data)
+    rows, game, coefficients, context, price, quantity, seen = Trade.of(fit, data, compact=True)
 
     def measures(coefficients: Tensor) -> Tensor:
         cost = game.cost_at(coefficients, price if game.action_name == "price" else quantity, context)

@@ -20,6 +20,7 @@ from torchgames.games.base import Game
 from torchgames.games.markets.market import as_market
 from torchgames.games.shortcut import Period
 from torchgames.likelihood.uncertainty import Uncertainty, check_level, ends
+from torchgames.model import InverseGame
 from torchgames.results.newcomers import Newcomers, admits, unobserved, with_newcomers
 from torchgames.results.record import FitRecord
 
@@ -40,12 +41,14 @@ class Rows(NamedTuple):
         return cls(frame, Observations(*period.batch, periods=[period.label or ""], rows=cells), cells)
 
     @classmethod
-    def of(cls, fit: FitRecord, data: Source | Observations | Rows) -> Rows:
+    def of(cls, fit: FitRecord, data: Source | Observations | Rows, compact: bool = False) -> Rows:
+        """`compact` allows a stacked grid, for an answer that is given row by row and needs no forecast."""
         game = fit.game
         if isinstance(data, Rows):
             return data
         if not isinstance(data, Observations):
             table = read_table(data, action=game.action_name, known=game.action_labels)
+            table = game.compact(table) if compact and type(fit.model) is InverseGame else table
             observations = fit.model.read(unobserved(game, table))
             assert observations.rows is not None
             for column in fit.statistics.get("limits", ()):
@@ -73,6 +76,10 @@ class Rows(NamedTuple):
         return assigned(self.frame.rename(columns=renamed) if renamed else self.frame, added)
 
 
+def _has_shocks(fit: FitRecord) -> bool:
+    return bool(fit.forecaster and fit.forecaster.found)
+
+
 def horizons(fit: FitRecord, periods: Sequence[str]) -> np.ndarray:
     """By how many ticks each period follows the fitted ones; zero if it does not."""
     if fit.history is None or set(fit.history.labels).issuperset(periods) or fit.forecaster is None:
@@ -98,7 +105,7 @@ def predict(
     known = len(fit.game.owner)
     if admits(newcomers) and not isinstance(data, Observations | Rows):
         fit = with_newcomers(fit, unobserved(fit.game, read_table(data, action=fit.game.action_name)))
-    rows, game = Rows.of(fit, data), fit.game
+    rows, game = Rows.of(fit, data, compact=forecast_level is None and not _has_shocks(fit)), fit.game
     ahead = horizons(fit, rows.observations.periods)
     if next_period is not None:
         rows, ahead = rows._replace(frame=next_period), ahead.clip(min=1)

@@ -20,6 +20,7 @@ def shocks(fit: FitRecord, data: Source | Observations | None) -> pd.DataFrame:
     batch, periods = fit.history.batch, fit.history.periods
     if data is not None:
         data = data if isinstance(data, Observations) else fit.model.read(read_table(data, action=game.action_name))
+        data = data.on_time()
         batch, periods = data.batch.like(game.centre), data.periods
     coefficients, context = fit.model.resolve(batch.context)
     outcomes = {name: values for name, values in batch.outcomes.items() if name in fit.history.batch.outcomes}

@@ -9,13 +9,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgames.data.batch import Observations
+from torchgames.data.batch import Batch, Observations
 from torchgames.data.naming import naming_periods
 from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
+from torchgames.games.markets.linear import LinearMarket
 from torchgames.games.markets.market import CONDUCT_OPEN, Market
 from torchgames.likelihood.uncertainty import check_level, standard_errors
 from torchgames.losses import deviation_gains
+from torchgames.model import InverseGame
 from torchgames.neural import NeuralGame
 from torchgames.results.record import FitRecord
 
@@ -77,26 +79,42 @@ def deviations(fit: FitRecord, data: Source | Observations) -> pd.DataFrame:
     game = fit.game
     observations = data
     if not isinstance(observations, Observations):
-        observations = fit.model.read(read_table(observations, action=game.action_name, known=game.action_labels))
+        table = read_table(observations, action=game.action_name, known=game.action_labels)
+        observations = fit.model.read(game.compact(table) if type(fit.model) is InverseGame else table)
     seen = ~observations.batch.action.isnan()
     if observations.rows is not None:
         seen &= torch.zeros_like(seen).index_put_(tuple(observations.rows), seen.new_ones(()))
     if not seen.any():
         raise InputError(f"deviations need an observed {game.action_name}, and these data have none")
-    coefficients, context = fit.model.resolve(observations.batch.context)
-    with naming_periods(observations.periods):
-        gains = deviation_gains(game, coefficients, observations.batch.action, context).clamp(min=0).cpu()
-    period, player = game.per_player(seen.to(game.centre)).cpu().nonzero().T.numpy()
-    gain = gains.numpy()[period, player]
+    (coefficients, context), labels = fit.model.resolve(observations.batch.context), observations.periods
+    with naming_periods(labels):
+        if observations.calendar and isinstance(game, LinearMarket):
+            labels, batch = list(observations.calendar.labels), Batch(context, observations.batch.action)
+            period, player, gain = _stacked_gains(
+                game, coefficients, batch, observations.calendar.period.where(seen, -1)
+            )
+        else:
+            gains = deviation_gains(game, coefficients, observations.batch.action, context).clamp(min=0).cpu()
+            period, player = game.per_player(seen.to(game.centre)).cpu().nonzero().T.numpy()
+            gain = gains.numpy()[period, player]
     order = np.argsort(-gain, kind="stable")
-    table = pd.DataFrame(
+    found = pd.DataFrame(
         {
-            "period": pd.Index(observations.periods).take(period[order]),
+            "period": pd.Index(labels).take(period[order]),
             "firm" if "firm" in game.action_labels else "player": pd.Index(game.players).take(player[order]),
             "gain": gain[order],
         }
     )
-    return table.assign(share=(table["gain"] / table["gain"].sum()).fillna(0.0))
+    return found.assign(share=(found["gain"] / found["gain"].sum()).fillna(0.0))
+
+
+def _stacked_gains(game: LinearMarket, coefficients: Tensor, batch: Batch, period: Tensor) -> list[np.ndarray]:
+    """Periods, players and gains, where a player's links in one row may each be of another `period` (−1 for none)."""
+    action = game.complete(coefficients, batch.action.to(coefficients), batch.context)
+    response, seen = game.best_response(coefficients, action, batch.context), period >= 0
+    gains = game.gains_by_link(coefficients, response, action, batch.context).cpu()[seen].numpy()
+    pairs, pair = np.unique((period * len(game.players) + game.owner.cpu())[seen].numpy(), return_inverse=True)
+    return [*np.divmod(pairs, len(game.players)), np.bincount(pair, gains).clip(min=0)]
 
 
 def summary(fit: FitRecord) -> str:

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch, Context
+from torchgames.data.stacking import stacked_if_sparse
+from torchgames.data.table import Table
 from torchgames.errors import InputError
 from torchgames.games.base import Block, Carried, CompiledPlay
 from torchgames.games.markets.compiled import Affine, CompiledMarket, deviations
@@ -87,6 +89,9 @@ class LinearMarket(Market):
         )
         return own and kernels_suit(self.centre, *context.values())
 
+    def compact(self, table: Table) -> Table:
+        return stacked_if_sparse(table, len(self.links)) if "forms" in vars(type(self)) else table
+
     def compiled(self, context: Context, outcomes: Sequence[str], carried: Carried | None) -> CompiledPlay | None:
         if not self.has_forms(context) or set(outcomes) - {self.outcome_name}:
             return None
@@ -105,11 +110,14 @@ class LinearMarket(Market):
         return self.per_player(own * (margin - curvature / 2 * own))
 
     def gains(self, coefficients: Tensor, deviation: Tensor, action: Tensor, context: Context) -> Tensor:
+        return self.per_player(self.gains_by_link(coefficients, deviation, action, context))
+
+    def gains_by_link(self, coefficients: Tensor, deviation: Tensor, action: Tensor, context: Context) -> Tensor:
         margin, curvature = self._own_problem(coefficients, action, context)
         if self.multiproduct:
             crowding = self.conditions(coefficients, context).crowding
             margin = margin - self._among_siblings(crowding, deviation - action) / 2
-        return self.per_player((deviation - action) * (margin - curvature / 2 * (deviation + action)))
+        return (deviation - action) * (margin - curvature / 2 * (deviation + action))
 
     def pseudo_gradient(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
         margin, curvature = self._own_problem(coefficients, action, context)

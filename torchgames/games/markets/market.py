@@ -236,7 +236,9 @@ class Market(Game):
         if self.outcome_name in table and not (outcome := panel.values(self.outcome_name)).isnan().all():
             outcomes[self.outcome_name] = outcome
         action = torch.where(action.isnan(), action, feasible)
-        return Observations(context, action, outcomes, periods=panel.periods, rows=panel.rows)
+        return Observations(
+            context, action, outcomes, periods=panel.periods, rows=panel.rows, calendar=panel.calendar()
+        )
 
     def anchor(self, coefficients: Tensor, batch: Batch) -> Tensor:
         if self.outcome_name not in batch.outcomes:
