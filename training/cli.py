@@ -45,8 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def launch(command: str, arguments: Sequence[str] | None = None) -> int:
     """Run one command. Whatever the user can mend gets one message, and no traceback."""
     _print_anything()
-    if sys.platform == "linux":  # large tensors are five times quicker to fill in huge pages, which NumPy uses too
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    _choose_allocators()
     module = import_module(COMMANDS[command][0])
     with warnings.catch_warnings(), _showing_compilation():
         warnings.simplefilter("always", FitWarning)
@@ -66,6 +65,16 @@ def launch(command: str, arguments: Sequence[str] | None = None) -> int:
 def notices() -> list[str]:
     """The warnings that the running command has shown so far."""
     return list(warnings.showwarning.shown) if isinstance(warnings.showwarning, _Notices) else []
+
+
+def _choose_allocators() -> None:
+    """Torch and Arrow read these when they are imported."""
+    if sys.platform == "linux":
+        import resource
+
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages are five times quicker to fill
+        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+            os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own reserves a gigabyte of addresses
 
 
 def _print_anything() -> None:

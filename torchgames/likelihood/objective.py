@@ -23,7 +23,7 @@ from torchgames.likelihood.coupling import Coupling, Dependence
 from torchgames.likelihood.noise import Noise
 from torchgames.likelihood.outliers import typical_size
 from torchgames.likelihood.shards import Shard
-from torchgames.solvers.jacobian import Jacobian, clustered_scores
+from torchgames.solvers.jacobian import Jacobian, added, clustered_scores
 
 
 class Prediction(NamedTuple):
@@ -52,7 +52,9 @@ class Quadratic(NamedTuple):
         return (self.origin - coefficients) @ (self.score + self.score_at(coefficients)) / 2
 
     def plus(self, other: Quadratic) -> Quadratic:
-        return Quadratic(self.origin, self.information + other.information, self.score + other.score_at(self.origin))
+        return Quadratic(
+            self.origin, added(self.information, other.information), self.score + other.score_at(self.origin)
+        )
 
     def discounted(self, factor: float) -> Quadratic:
         return Quadratic(self.origin, factor * self.information, factor * self.score)

@@ -17,7 +17,7 @@ from torchgames.likelihood.noise import Noise
 from torchgames.likelihood.normal_equations import NormalEquations, descent_direction
 from torchgames.likelihood.objective import Likelihood, Prediction, Quadratic, Residuals
 from torchgames.likelihood.prior import LinearisedPrior, Point, Prior
-from torchgames.solvers.jacobian import Jacobian
+from torchgames.solvers.jacobian import Jacobian, added
 from torchgames.solvers.levenberg_marquardt import FIRST_DAMPING, LevenbergMarquardt
 
 MAX_ITERATIONS = 100
@@ -141,7 +141,7 @@ class _Stepper(LevenbergMarquardt):
             information, self.cautious = data.information, self.cautious or damping > FIRST_DAMPING
             if self.cautious:
                 metric[:] = metric or [_trust_region_metric(estimate)]
-                information = information + min(damping / FIRST_DAMPING, 1) * metric[0]
+                information = added(information, metric[0], min(damping / FIRST_DAMPING, 1))
             step = NormalEquations(information, prior, damping).solve(direction)
             return step, float(sum(along @ part for along, part in zip(direction, step, strict=True)))
 

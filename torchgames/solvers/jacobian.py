@@ -197,6 +197,15 @@ def clustered_scores(jacobian: Jacobian, residuals: Tensor, cluster: Tensor, cou
     )
 
 
+def added(matrix: Tensor, other: Tensor, factor: float = 1.0) -> Tensor:
+    """matrix + factor · other. Torch would merge two sparse patterns entry by entry even where they are the same."""
+    alike = all(x.is_sparse and x.is_coalesced() for x in (matrix, other))
+    if not (alike and torch.equal(matrix.indices(), other.indices())):
+        return matrix + factor * other
+    values = torch.add(matrix.values(), other.values(), alpha=factor)
+    return torch.sparse_coo_tensor(matrix.indices(), values, matrix.shape, is_coalesced=True, check_invariants=False)
+
+
 def sum_by(values: Tensor, group: Tensor, count: int) -> Tensor:
     """Sum the last dimension by `group`: [..., n] to [..., count]."""
     shape = values.shape
