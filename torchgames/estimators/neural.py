@@ -17,7 +17,7 @@ from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.fitting import StepHook, fit, prepare
 from torchgames.estimators.joint_descent import PROGRESS, JointDescent, Round, rounded, suboptimality_in_nats
 from torchgames.estimators.plan import HIDDEN, Plan
-from torchgames.estimators.verdicts import limits_in
+from torchgames.estimators.verdicts import implausibilities, limits_in
 from torchgames.forecasting.history import History, Shocks, wants_shocks
 from torchgames.forecasting.lags.forecaster import replayed
 from torchgames.forecasting.lags.model import LagModel
@@ -104,11 +104,13 @@ def fit_neural(
         model = NeuralGame(game, network, blocks, entry=entry, source=source, columns=columns, start=start).eval()
         stage, hook = "sub" if method == "sub" else "predictability", on_step or (lambda stage, model: None)
         model, messages = _train(model, batch, descent, steps or STEPS, stage, hook)
-    for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=2)
     statistics = {"periods": periods, "steps": descent.steps, "limits": limits_in(batch)}
     history = History.of(batch, list(map(str, data.periods)), persisting)
-    return _with_lags(Fit(model, "neural", statistics, messages, bool(batch.outcomes), history=history), lag_model)
+    found = _with_lags(Fit(model, "neural", statistics, messages, bool(batch.outcomes), history=history), lag_model)
+    found.warnings += implausibilities(found)
+    for message in found.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return found
 
 
 def _with_lags(found: Fit, lags: LagModel | None) -> Fit:

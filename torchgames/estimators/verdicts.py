@@ -68,7 +68,7 @@ def implausibilities(fit: Fit) -> list[str]:
 def _lasting_errors(fit: Fit) -> list[str]:
     assert fit.history is not None and fit.forecaster is not None
     value, significant = fit.forecaster.unexplained()
-    if not significant or value < PERSISTENT:
+    if not significant or value < PERSISTENT or fit.lags:  # a network of lags goes on to explain more
         return []
     if fit.forecaster.found:
         cure = "The hidden shocks do not explain it; look for a trend, a break or a missing shifter."
