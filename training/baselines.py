@@ -51,7 +51,7 @@ class Periods(NamedTuple):
         signals = np.concatenate([np.full(values.shape[-1], name == "signal") for name, values in own.items()])
         play = action.where((lower < upper) & (action.abs() < HUGE), torch.nan)
         parts = play, lower, upper, shifters.where(shifters.abs() < HUGE, 0.0)
-        return cls(*(values.detach().cpu().double().numpy() for values in parts), signals[:MAX_SHIFTERS])
+        return cls._make([*(values.detach().cpu().double().numpy() for values in parts), signals[:MAX_SHIFTERS]])
 
     def take(self, index: slice) -> Periods:
         return Periods(self.play[index], self.lower[index], self.upper[index], self.shifters[index], self.signals)

@@ -42,8 +42,8 @@ def load_problem(settings: Settings) -> Problem:
     if not settings.data:
         simulator = tg.Simulator(settings.seed)
         observations = simulator.sample(settings.periods, settings.noise)
-        game = tg.Cournot(simulator.game.links, oracle=settings.oracle)
-        return Problem(under_conduct(game, settings.conduct), observations, simulator)
+        market = tg.Cournot(simulator.game.links, oracle=settings.oracle)
+        return Problem(under_conduct(market, settings.conduct), observations, simulator)
     game, table = _open(settings)
     game = under_conduct(game, settings.conduct)
     table.require(game.action_name)
