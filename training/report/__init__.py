@@ -29,10 +29,11 @@ def write_report(
 ) -> None:
     """Write the page, whole or not at all. A section whose metrics or deviations are absent says so."""
     play, table = sections.Play(fit, observations), sections.known_parameters(fit)
+    networks = fit.model if isinstance(fit.model, tg.NeuralGame) else None, fit.lags
     page = PAGES.get_template("page.html").render(
         fit=fit,
         game=fit.game,
-        neural=" ".join(part.describe() for part in (fit.model, fit.lags) if part and hasattr(part, "describe")),
+        neural=" ".join(part.describe() for part in networks if part),
         kind=type(fit.game).__name__,
         metrics={"periods": len(observations), **fit.statistics, **metrics},
         warnings=list(dict.fromkeys([*fit.warnings, *(metrics.get("warnings") or ()), *play.problems])),
