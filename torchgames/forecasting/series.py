@@ -34,6 +34,7 @@ class Series:
 
     def __init__(self, model: InverseGame, batch: Batch) -> None:
         self.model, self.game, self.batch, self.outcomes = model, model.game, batch, list(batch.outcomes)
+        self._fixed = model.coefficients() if type(model) is InverseGame else None  # a network's vary by period
         actions = batch.action.shape[-1]
         self.kinds = [slice(kind * actions, (kind + 1) * actions) for kind in range(1 + len(self.outcomes))]
         usual = [winsorised(values, 0).nan_to_num().abs().max() for values in (batch.action, *batch.outcomes.values())]
@@ -123,7 +124,7 @@ class Series:
 
     def shocks_behind(self, values: np.ndarray, context: Context) -> dict[str, Tensor]:
         """The shocks whose equilibrium is the feasible play nearest to `values`, by their names in the context."""
-        coefficients, context = self.model.resolve(context)
+        coefficients, context = self._resolve(context)
         batch = self._batch(context, values * self.unit)
         batch = batch._replace(action=self.game.feasible_set(context).project(batch.action))
         return self.game.implied_shocks(coefficients, batch)
@@ -142,7 +143,7 @@ class Series:
 
     def _shock_bounds(self, context: Context, values: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On the shocks [periods, kinds of shock, actions]. Play at a bound only bounds its cost shock on one side."""
-        coefficients, context = self.model.resolve(context)
+        coefficients, context = self._resolve(context)
         batch, effects = self._batch(context, values * self.unit), self.game.hidden_shocks
         shocks = self.game.implied_shocks(coefficients, batch)
         least = _array(torch.stack([shocks[name] for name in effects], 1))
@@ -153,6 +154,9 @@ class Series:
             edge, side = least[:, cost] + slack * (held != 0) / effects["cost_shock"], held * effects["cost_shock"]
             least[:, cost], most[:, cost] = np.where(side < 0, -np.inf, edge), np.where(side > 0, np.inf, edge)
         return least, most
+
+    def _resolve(self, context: Context) -> tuple[Tensor, Context]:
+        return self.model.resolve(context) if self._fixed is None else (self._fixed, context)
 
     def _batch(self, context: Context, values: np.ndarray) -> Batch:
         action, *outcomes = torch.from_numpy(values).to(self.game.centre).chunk(len(self.kinds), -1)
@@ -171,7 +175,7 @@ class Series:
         return np.where(np.abs(values) <= self._limit, values, np.nan)  # a mistyped cell must not become a shock
 
     def _equilibrium(self, context: Context) -> np.ndarray:
-        coefficients, context = self.model.resolve(context)
+        coefficients, context = self._resolve(context)
         action = self.game.equilibrium(coefficients, context).action.expand_as(self._bounds(context)[0])
         found = self.game.outcomes(coefficients, action, context) if self.outcomes else {}
         return _array(torch.cat([action, *(found[name] for name in self.outcomes)], -1))

@@ -72,7 +72,12 @@ class Likelihood:
 
     A process holds its `shard` of the periods. Whatever is summed over periods is summed over processes too.
     With a `coupling`, which covers the whole batch, each period is predicted from the one before.
+
+    Attributes:
+        weights: of this process's periods, [periods, 1], if they are not all one.
     """
+
+    weights: Tensor | None = None
 
     def __init__(self, game: Game, batch: Batch, shard: Shard = Shard(), coupling: Coupling | None = None) -> None:
         self.game, self.whole, self.shard = game, batch, shard.within(len(batch.action))
@@ -126,6 +131,10 @@ class Likelihood:
 
     def terms(self, prediction: Prediction, noise: Noise) -> Terms:
         """This process's terms. The loss can be differentiated once, through a prediction that has gradients."""
+        terms = self._unweighted(prediction, noise)
+        return terms if self.weights is None else Terms(*(self.weights * part for part in terms))
+
+    def _unweighted(self, prediction: Prediction, noise: Noise) -> Terms:
         responses, deviation = self.responses, self.deviation(noise)
         if kernels_suit(prediction.values, deviation) and self._covers(prediction, noise):
             latent = (prediction.values, prediction.excess, noise.censoring, deviation)

@@ -67,8 +67,8 @@ class Gradient:
         self.worth, self.base = max(self.worth, len(batch.action)), None
         return found
 
-    def step(self, game: Game, start: Tensor, batch: Batch, new: int, seed: int | None) -> Tensor:
-        """Step on the last `new` periods of `batch`."""
+    def step(self, game: Game, start: Tensor, batch: Batch, new: int, seed: int | None, fading: float) -> Tensor:
+        """Step on the last `new` periods of `batch`. Its blocks are short enough to need no `fading`."""
         base = start if self.base is None else self.base
         model = InverseGame(game, start=base)
         optimizer, parameters = ExponentiatedGradient(model.parameters(), LR, momentum=0), list(model.parameters())

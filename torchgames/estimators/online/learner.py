@@ -174,7 +174,7 @@ class OnlineLearner:
             if self._networks or (now.forecaster and now.forecaster.found):
                 row = {name: values[None] for name, values in context.items()}
                 return now.model(prediction.forecast_context(now, row, np.ones(1, dtype=int))).flatten()
-            return game.equilibrium(tracker.coefficients, context).action
+            return game.equilibrium(self._outlook.coefficients, context).action
         plain = tracker and tracker.coefficients is not None and not isinstance(tracker, JointTracker)
         if tracker and plain and (quick := self._shortcut.read(tracker.game, period, False)):
             rows = prediction.Rows.of_period(cast(pd.DataFrame, period), quick)

@@ -76,10 +76,13 @@ class Recursive(Memory):
             self.archive = self.archive.rescaled(float(ratios[game.positive].nanmedian()))
         return self._maximise(self._likelihood(game, batch), point, seed, steady=False)
 
-    def step(self, game: Game, start: Tensor, batch: Batch, new: int, seed: int | None) -> Tensor:
-        """One step on the archive and on all of `batch`, of which the last `new` periods are new."""
+    def step(self, game: Game, start: Tensor, batch: Batch, new: int, seed: int | None, fading: float) -> Tensor:
+        """One step on the archive and on all of `batch`, whose periods each count `fading` times as much as the next."""
         assert self.shared is not None
-        return self._maximise(self._likelihood(game, batch), Point(start, self.shared), seed, steady=True)
+        likelihood = self._likelihood(game, batch)
+        if fading < 1:
+            likelihood.weights = fading ** torch.arange(len(batch.action)).flip(0).to(start)[:, None]
+        return self._maximise(likelihood, Point(start, self.shared), seed, steady=True)
 
     def quietest(self, game: Game, recent: Batch) -> float:
         """The archive's noise scale relative to size, for the action or the outcome that has the least."""

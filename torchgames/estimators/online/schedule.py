@@ -8,6 +8,7 @@ from dataclasses import dataclass
 MAX_WINDOW, MIN_WINDOW, WINDOW_CELLS = 512, 16, 500_000
 REFIT_GROWTH = 4
 BLOCKS = 4  # a block is at most this fraction of the learner's age, or of a half-life, so the model is never far behind
+PATIENCE = 32  # the periods that a steady block may hold under a short half-life, if estimates can be had meanwhile
 MAX_SPAN, MIN_SPAN = 16, 2
 
 
@@ -45,15 +46,20 @@ class Schedule:
         """The periods over which residuals are summed, to look for a change."""
         return int(min(max((self.half_life or math.inf) / 8, MIN_SPAN), MAX_SPAN))
 
+    @property
+    def freshness(self) -> float:
+        """The most periods by which an estimate may lag."""
+        return (self.half_life or math.inf) / BLOCKS
+
     def window(self, actions: int) -> int:
         return int(max(min(MAX_WINDOW, WINDOW_CELLS / actions, self.half_life or math.inf), MIN_WINDOW))
 
-    def room(self, actions: int) -> int:
+    def room(self, actions: int, patient: bool = False) -> int:
         """How many more periods complete the block."""
         window = self.window(actions)
         age = self.age - self.pending
         longest = min(max(age / BLOCKS**2, window / 2), 2 * window)  # long blocks are cheaper by the period
-        block = min(age / BLOCKS, (self.half_life or math.inf) / BLOCKS, longest)
+        block = min(age / BLOCKS, max(self.freshness, PATIENCE * (patient and not self.warming)), longest)
         if self.warming:
             block = min(block, window - (self.buffered - self.pending), self.periods - self.pending - self.entered)
         return max(int(block), 1) - self.pending
@@ -72,6 +78,6 @@ class Schedule:
         """Let a newcomer share this warm-up: blocks start short again, and one refit soon serves all who come."""
         self.entered, self.next_refit = self.periods, min(self.next_refit, self.age + MIN_WINDOW)
 
-    def decay(self) -> float:
-        """What the pending periods do to the weight of earlier ones."""
-        return 0.5 ** (self.pending / self.half_life) if self.half_life else 1.0
+    def decay(self, periods: int) -> float:
+        """What so many periods do to the weight of earlier ones."""
+        return 0.5 ** (periods / self.half_life) if self.half_life else 1.0

@@ -20,7 +20,7 @@ from torchgames.estimators.online.changes import Detector
 from torchgames.estimators.online.gradient import Gradient
 from torchgames.estimators.online.recursive import Recursive
 from torchgames.estimators.online.rolling import FEWEST_PERIODS, Rolling, window_length
-from torchgames.estimators.online.schedule import REFIT_GROWTH, Schedule
+from torchgames.estimators.online.schedule import PATIENCE, REFIT_GROWTH, Schedule
 from torchgames.forecasting.history import MAX_PERIODS, History
 from torchgames.games.base import Game
 from torchgames.games.growth import Growth, padded, with_links
@@ -95,7 +95,33 @@ class Tracker:
         return InverseGame(self.game, start=self.coefficients)
 
     def room(self) -> int:
-        return self.schedule.room(len(self.game.owner))
+        return self.schedule.room(len(self.game.owner), self.patient)
+
+    @property
+    def patient(self) -> bool:
+        """Whether blocks outlast a short half-life, which is quicker. `provisional` then fills in between them."""
+        return (
+            isinstance(self.estimator, Recursive) and not self.schedule.warming and self.schedule.freshness < PATIENCE
+        )
+
+    def provisional(self, history: History, count: int) -> Tensor:
+        """The coefficients after a step on the history's last `count` periods, which are pending. Nothing changes."""
+        estimator = copy.copy(self.estimator)
+        assert isinstance(estimator, Recursive) and self.coefficients is not None
+        estimator.discount(self.schedule.decay(count))
+        estimator.couple(self.game, self.coefficients, history, count, review=0)
+        try:
+            found = estimator.step(
+                self.game, self.coefficients, window.last(history.batch, count), count, None, self._fading
+            )
+        except (InputError, SolverError):  # the block's own update will report it
+            return self.coefficients
+        return found if found.isfinite().all() else self.coefficients
+
+    @property
+    def _fading(self) -> float:
+        """The factor on a period's weight within a block, for each period that follows it."""
+        return self.schedule.decay(1) if self.patient else 1.0
 
     def held(self) -> Batch | None:
         """The recent periods and the pending ones."""
@@ -195,7 +221,7 @@ class Tracker:
         assert not isinstance(self.estimator, Rolling)
         schedule, recent, size = self.schedule, self.held(), self.schedule.window(len(self.game.owner))
         assert recent is not None
-        new, decay = schedule.pending, schedule.decay()
+        new, decay = schedule.pending, schedule.decay(schedule.pending)
         watched = new and self.coefficients is not None and schedule.periods - new >= FIRST_WATCHED
         following = self._watch(recent, new) if watched else None
         if following and schedule.half_life:
@@ -220,7 +246,8 @@ class Tracker:
         seed = schedule.periods if commit else None
         refitting = schedule.warming and (commit or schedule.age >= schedule.next_refit)
         if self.shocks and self.coefficients is not None and (history := self.remembered()):
-            due = refitting or schedule.periods % REVIEW < new
+            interval = REVIEW * (1 if schedule.half_life else 2 ** min(schedule.age // MAX_PERIODS, 7))
+            due = refitting or schedule.periods % interval < new
             review = max(schedule.buffered, min(schedule.age, 4 * REVIEW)) * due
             self.estimator.couple(self.game, self.coefficients, history, schedule.buffered, review)
         if refitting:
@@ -230,7 +257,7 @@ class Tracker:
         elif following or self.coefficients is None:
             self._refit(buffered, seed)
         else:
-            self.coefficients = self.estimator.step(self.game, self.coefficients, buffered, new, seed)
+            self.coefficients = self.estimator.step(self.game, self.coefficients, buffered, new, seed, self._fading)
         assert self.coefficients is not None
         if not self.coefficients.isfinite().all():
             raise SolverError("the estimate is not finite")
