@@ -84,10 +84,10 @@ def test_rivals_respond_to_an_announced_outage_as_the_true_game_does(market):
     shocks = {name: 0.9 * shock[299] for name, shock in simulator.hidden.items()}
     before, after = (truth(simulator, simulator.game.read(each).batch.context, shocks)[0] for each in (rows, shut))
     change = fit.predict(shut)["predicted"] - fit.predict(rows)["predicted"]
-    np.testing.assert_allclose(change[2:], (after - before)[2:], rtol=0.3, atol=1e-9)
+    np.testing.assert_allclose(change[2:], (after - before)[2:], atol=0.015)
     answer = fit.counterfactual(rows, exit="A").by_row
     np.testing.assert_allclose(answer["baseline"], fit.predict(rows)["predicted"])
-    np.testing.assert_allclose(answer["change"][2:], (after - before)[2:], rtol=0.3, atol=1e-3)
+    np.testing.assert_allclose(answer["change"][2:], (after - before)[2:], atol=0.015)
 
 
 def test_the_table_of_shocks_follows_the_true_ones(market):
@@ -105,7 +105,7 @@ def test_the_slope_of_demand_is_recovered_under_persistent_demand_shocks(market)
     simulator, _, fit = market
     slopes = simulator.game.split(simulator.coefficients)["slope"]
     assert (fit.model.blocks()["slope"] / slopes - 1).abs().median() < 0.06
-    assert "shifters" in fit.statistics["rests_on"]
+    assert "cost_fuel" in fit.statistics["rests_on"]
 
 
 def test_forecast_intervals_cover_and_widen_with_the_horizon(market):

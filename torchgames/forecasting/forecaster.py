@@ -26,6 +26,7 @@ from torchgames.forecasting.series import Series
 from torchgames.likelihood.persistence import Autocorrelation, autocorrelation
 from torchgames.model import InverseGame
 
+FORGOTTEN = 0.1  # the autocorrelation below which a forecast of the shocks would add more noise than it removes
 FEWEST_ERRORS = 200
 STEADY = 0.25  # the weight of a series' usual volatility beside its recent one
 
@@ -34,7 +35,7 @@ class Horizon(NamedTuple):
     """What was learned for one horizon.
 
     Attributes:
-        weights: [responses, features].
+        weights: [responses, features]; empty if no shock lasts so long.
         shares: of this forecast and of the plain ones in their combination, [responses, forecasts].
         trust: the share of the game's response to a link's own shifters that the weights only correct.
         spread, errors: the size of each action's error per unit of volatility, [actions]; past errors in that unit.
@@ -70,7 +71,7 @@ class Forecaster:
             and bool(model.game.hidden_shocks)
             and (any(test.significant for test in tests) or self._series.outdone)
         )
-        self.persistence = tests[0].value
+        self.persistence, self._cyclical = tests[0].value, any(test.significant for test in tests[1:])
         self._horizons: dict[int, Horizon] = {}
         if self.found:
             series = self._series.observed(self._batch, self._ticks)
@@ -144,9 +145,12 @@ class Forecaster:
         values, plain = found.level + now["game"], plain_forecasts(past, origins, now["capacity"])
         for ticks in np.unique(horizons):
             rows, (weights, shares, trust, *_) = horizons == ticks, self._horizon(int(ticks))
+            if not weights.size:
+                values[rows] = np.nan
+                continue
             values[rows] += (found.values[rows, :, : weights.shape[1]] * weights).sum(-1) + trust * now["own"][rows]
             values[rows] = values[rows] * shares[:, 0] + (plain[rows] * shares[:, 1:]).sum(-1)
-        # Of a link that has never been seen, the game alone speaks.
+        # Of a link that has never been seen, and of a time beyond the shocks' memory, the game alone speaks.
         return self._series.shocks_behind(np.where(np.isnan(values), now["own"] + now["game"], values), context)
 
     def _features(
@@ -163,25 +167,35 @@ class Forecaster:
         """Horizons that differ by less than a factor of √2 share their weights, and none outlasts the history."""
         ticks = min(ticks if ticks in self.cycles else round(2 ** (round(2 * np.log2(ticks)) / 2)), self._reach)
         if ticks not in self._horizons:
-            origins, past, lasting = self._ticks - ticks, self._learned, self.persistence ** (ticks - 1)
-            now, found = self._features(past, self._batch.context, origins, np.full_like(origins, ticks))
-            target = past.at("play", self._ticks) - found.level - (1 - lasting) * now["own"]
-            overlap = (ticks + 2) / 3  # errors that span the same periods are correlated
-            fits = [
-                pooled_regression(
-                    found.values[:, kind], target[:, kind], lasting * found.mean, found.deviation, overlap
-                )
-                for kind in self._series.kinds
-            ]
-            plain = past.at("value", self._ticks)[..., None] - plain_forecasts(past, origins, now["capacity"])
-            errors = np.concatenate([np.concatenate([fit.errors for fit in fits], 1)[..., None], plain], -1)
-            shares = np.concatenate([combination(errors[:, kind], overlap) for kind in self._series.kinds])
-            errors = self._series.within_bounds((errors * shares).sum(-1)[:, : self._actions], self._batch)
-            errors /= self._volatility(past, origins)
-            spread = _mean_size(errors)
-            weights = np.concatenate([fit.weights for fit in fits])
-            self._horizons[ticks] = Horizon(weights, shares, 1 - lasting, spread, errors / spread)
+            self._horizons[ticks] = self._learn(ticks) if self._remembers(ticks) else self._forgetful()
         return self._horizons[ticks]
+
+    def _remembers(self, ticks: int) -> bool:
+        if ticks == 1 or self._cyclical or self._lasting**ticks > FORGOTTEN:
+            return True
+        slow = autocorrelation(torch.from_numpy(on_grid(self._series.residuals, self._ticks)), ticks)
+        return slow.significant and slow.value > FORGOTTEN
+
+    def _forgetful(self) -> Horizon:
+        errors = self._series.errors / self._series.unit[: self._actions] / self._volatility(self._learned, self._ticks)
+        return Horizon(np.empty(0), np.empty(0), 1.0, spread := _mean_size(errors), errors / spread)
+
+    def _learn(self, ticks: int) -> Horizon:
+        origins, past, lasting = self._ticks - ticks, self._learned, self.persistence ** (ticks - 1)
+        now, found = self._features(past, self._batch.context, origins, np.full_like(origins, ticks))
+        target = past.at("play", self._ticks) - found.level - (1 - lasting) * now["own"]
+        kinds, overlap = self._series.kinds, (ticks + 2) / 3  # errors that span the same periods are correlated
+        fits = [
+            pooled_regression(found.values[:, kind], target[:, kind], lasting * found.mean, found.deviation, overlap)
+            for kind in kinds
+        ]
+        plain = past.at("value", self._ticks)[..., None] - plain_forecasts(past, origins, now["capacity"])
+        errors = np.concatenate([np.concatenate([fit.errors for fit in fits], 1)[..., None], plain], -1)
+        shares = np.concatenate([combination(errors[:, kind], overlap) for kind in kinds])
+        errors = self._series.within_bounds((errors * shares).sum(-1)[:, : self._actions], self._batch)
+        errors /= self._volatility(past, origins)
+        weights, spread = np.concatenate([fit.weights for fit in fits]), _mean_size(errors)
+        return Horizon(weights, shares, 1 - lasting, spread, errors / spread)
 
     @property
     def _reach(self) -> int:
