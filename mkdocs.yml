@@ -51,6 +51,7 @@ nav:
       - how-to/reports.md
       - how-to/cournot.md
       - how-to/what-if.md
+      - how-to/product-markets.md
       - how-to/forecasts.md
       - how-to/streaming.md
       - how-to/roads.md
@@ -68,6 +69,7 @@ nav:
       - background/losses.md
       - background/likelihood.md
       - background/shocks.md
+      - background/product-markets.md
   - Reference:
       - reference/api.md
       - reference/commands.md

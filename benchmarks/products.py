@@ -42,21 +42,34 @@ def speed(options):
     names |= {f"instrument_{number}": f"demand_instruments{number}" for number in range(20)}
     products = table.rename(columns=names).assign(market_ids=table["period"] * 1000 + table["market"])
 
-    def theirs():
+    merged = products["firm_ids"].replace(2, 1)
+
+    def prices():
         results = pyblp.Problem(pyblp.Formulation("prices", absorb="C(product_ids)"), products).solve()
-        return results.compute_prices(products["firm_ids"].replace(2, 1), costs=results.compute_costs())
+        costs = results.compute_costs()
+        return results, costs, results.compute_prices(merged, costs=costs)
+
+    def everything():
+        """What else a `Counterfactual` holds."""
+        results, costs, after = prices()
+        for price, share, firms in ((None, None, None), (after, results.compute_shares(after), merged)):
+            results.compute_hhi(firms, share)
+            results.compute_profits(price, share, costs)
+            results.compute_consumer_surpluses(price)
 
     def ours():
         return tg.fit(table, tg.Logit).counterfactual(table, merge=["1", "2"])
 
-    seconds = {theirs: [], ours: []}
-    for _ in range(6):
+    seconds = {prices: [], everything: [], ours: []}
+    for _ in range(8):
         for run, times in seconds.items():
             start = time.process_time()
             run()
             times.append(time.process_time() - start)
-    slow, quick = (np.median(times[1:]) for times in seconds.values())
-    print(f"fit and merger: pyblp {slow:.3f} s, torchgames {quick:.3f} s, {slow / quick:.1f} times faster")
+    *theirs, quick = (np.median(times[1:]) for times in seconds.values())
+    print(f"fit and merger: torchgames {quick:.3f} s")
+    for what, slow in zip(("prices", "also shares, HHI, profits and surplus"), theirs, strict=True):
+        print(f"pyblp, {what}: {slow:.3f} s, {slow / quick:.1f} times as long")
 
 
 def costs(options):

@@ -216,3 +216,16 @@ def test_a_stream_keeps_a_fits_restrictions_and_forgets_by_its_half_life(table):
     assert row_of(fit, "slope")["estimate"] == SLOPE
     assert fit.statistics["window"] == 28
     assert (fit.predict(table[-6:])["predicted"] - table["price"][-6:]).mean() == pytest.approx(1, abs=0.25)
+
+
+def test_a_network_learns_demand_from_raw_features():
+    draw = np.random.default_rng(0)
+    weather, fuel, taste, luck = draw.normal(size=(4, 300, 6))
+    price, share = logit_prices(3 + np.cos(2 * weather) + 0.1 * taste, 2 + 0.4 * fuel + 0.05 * luck, care(FIRMS, 0.0))
+    table = product_cases.long(300, price=price, quantity=share, market_size=1, cost_fuel=fuel, feature_weather=weather)
+    early, late = table[:1500], table[1500:]
+    plain, neural = tg.fit(early, tg.Logit), tg.fit_neural(early, tg.Logit, hidden=[16], steps=300, lr=0.03)
+    far, near = ((fit.predict(late)["predicted_quantity"] - late["quantity"]).abs().mean() for fit in (plain, neural))
+    assert near < far / 2
+    np.testing.assert_allclose(neural.markups(late)["markup"], plain.markups(late)["markup"], rtol=1e-4)
+    np.testing.assert_allclose(neural.counterfactual(late, merge=["A", "B"]).by_row["baseline"], late["price"])

@@ -66,12 +66,16 @@ class Column:
         return cls(pa.array(text, TEXT), pa.array(floats, pa.float64(), from_pandas=True), np.fromiter(values, object))
 
     @classmethod
+    def from_numbers(cls, values: np.ndarray) -> "Column":
+        """Of float64 or int64, at a fraction of the cost of `from_series`."""
+        cells = pa.array(values, from_pandas=True)
+        return cls(pa.nulls(len(values), TEXT), cells) if values.dtype == np.float64 else cls.from_arrow(cells)
+
+    @classmethod
     def from_series(cls, values: pd.Series) -> "Column":
         if isinstance(values.dtype, pd.CategoricalDtype):
             codes = values.cat.codes.to_numpy()
             return cls.from_series(values.cat.categories.to_series()).take(pa.array(codes, mask=codes < 0))
-        if values.dtype == np.float64:  # the usual case, at a third of the cost
-            return cls(pa.nulls(len(values), TEXT), pa.array(values.to_numpy(), from_pandas=True))
         if values.dtype != object and not isinstance(values.dtype, pd.PeriodDtype | pd.IntervalDtype):
             with suppress(pa.ArrowException, TypeError):
                 return cls.from_arrow(pa.array(values))

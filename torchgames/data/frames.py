@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.internals import create_dataframe_from_blocks  # type: ignore[import-not-found]
 
-SMALL = 10_000  # cells; a larger frame shares its columns with the result, which is quicker than copying them
+SMALL = 200_000  # cells; a larger frame shares its columns with the result, which is quicker than copying them
 
 
 def arrays_of(frame: pd.DataFrame) -> list[Any]:

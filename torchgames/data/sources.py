@@ -21,6 +21,7 @@ from torchgames.data.cells import Cells, Column, arrow_copy, cell_text
 from torchgames.data.delimited import read_delimited
 from torchgames.data.encoding import to_utf8
 from torchgames.data.formulas import unescaped
+from torchgames.data.frames import arrays_of
 from torchgames.data.header import detect_layout
 from torchgames.data.json_lines import is_json_lines, read_json_lines
 from torchgames.data.notes import cut_footnotes
@@ -31,6 +32,7 @@ from torchgames.errors import InputError
 _PARQUET, _OLD_EXCEL = b"PAR1", b"\xd0\xcf\x11\xe0"
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
 _HEAD_BYTES = 2**20
+_PLAIN = (np.dtype(np.float64), np.dtype(np.int64))
 _FEW_ROWS = 200  # up to here, going cell by cell costs less than pandas takes to hand over a column
 
 
@@ -83,7 +85,10 @@ def read_frame(frame: pd.DataFrame) -> Cells:
     if len(frame) <= _FEW_ROWS:
         columns = list(map(Column.from_objects, frame.to_numpy(object).T.tolist()))
     else:
-        columns = [Column.from_series(values) for _, values in frame.items()]
+        columns = [
+            Column.from_numbers(values) if values.dtype in _PLAIN else Column.from_series(frame.iloc[:, place])
+            for place, values in enumerate(arrays_of(frame))
+        ]
     return Cells(name, list(map(cell_text, frame.columns.tolist())), columns, np.arange(len(frame)) + 1)
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgames.data.batch import Batch
+from torchgames.estimators.gmm.estimator import NONLINEAR
 from torchgames.likelihood.loss import LikelihoodLoss
 from torchgames.likelihood.shards import Shard
 from torchgames.losses import suboptimality_loss
@@ -123,6 +124,23 @@ class JointDescent:
         loss = LikelihoodLoss(model).eval()
         loss.measure(self.training, self.shard)
         return lambda model, batch: len(batch.action) * loss(batch, model)
+
+    def inversion(self, model: NeuralGame) -> Objective:
+        """The Gaussian loss of the shocks that play implies, at their present sizes.
+
+        Least squares would bias the slope, the nesting and the conduct, so those get no gradient.
+        """
+        game = model.game
+        held = game.per_coefficient([block.name in NONLINEAR for block in game.blocks], torch.bool).to(game.positive)
+
+        def shocks(model: InverseGame, batch: Batch) -> Tensor:
+            coefficients, context = model.resolve(batch.context)
+            coefficients = coefficients.detach().where(held, coefficients)
+            return torch.stack([*game.implied_shocks(coefficients, batch._replace(context=context)).values()], -1)
+
+        sizes = shocks(model, self.training).detach()[self.training.action > 0].square().mean(0).sqrt()
+        sizes = rounded(sizes, sizes).clamp(min=torch.finfo(sizes.dtype).eps ** 0.5)
+        return lambda model, batch: (shocks(model, batch) / sizes).square().sum() / 2
 
     @torch.enable_grad()
     def _drawn_loss(self, model: NeuralGame, objective: Objective, shrinkage: float) -> tuple[Tensor, Shard]:

@@ -15,6 +15,7 @@ from torchgames.data.batch import Batch, Observations
 from torchgames.data.table import Source
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.fitting import StepHook, fit, prepare
+from torchgames.estimators.gmm.estimator import NONLINEAR
 from torchgames.estimators.joint_descent import PROGRESS, JointDescent, Round, rounded, suboptimality_in_nats
 from torchgames.estimators.plan import HIDDEN, Plan
 from torchgames.estimators.verdicts import implausibilities, limits_in
@@ -65,7 +66,7 @@ def fit_neural(
             and of the calendar. It moves intercepts and costs through their hidden shocks, so if `blocks` names no
             others and there are no features, the model is that of `fit`, with its standard errors.
         method: "sub" trains on the suboptimality loss, which noise biases. By default, a game that has a likelihood
-            trains on `LikelihoodLoss`.
+            trains on `LikelihoodLoss`, and Logit on its implied shocks, under the slope that GMM finds.
         steps, batch_size, lr: the most steps in all, the periods in each, and Adam's step size.
         seed: for the first weights, the batches and any dropout. The global generator is left as it was.
         distributed, on_step, shocks: as for `fit`. The stage is "sub" or "predictability".
@@ -88,7 +89,9 @@ def fit_neural(
     held = torch.arange(periods) * min(periods, RUNS) // periods % FOLDS == FOLDS - 1
     size, generator = batch_size or min(max(periods // 16, 64), 256), torch.Generator().manual_seed(seed)
     descent = JointDescent(batch.take(~held), batch.take(held), size, lr or LR, generator, shard)
-    method = method or ("likelihood" if "likelihood" in game.methods else "sub")
+    method = method or next((name for name in ("likelihood", "gmm") if name in game.methods), "sub")
+    if method == "gmm" and set(blocks) & set(NONLINEAR):
+        raise InputError(f"a network cannot move the {', '.join(NONLINEAR)} of logit demand; name intercept or cost")
 
     with torch.random.fork_rng(devices=[]), shard.together():
         torch.default_generator.manual_seed(seed)
@@ -99,12 +102,14 @@ def fit_neural(
             weights.detach().copy_(shard.sum(weights.detach() * (shard.rank == 0)))
         # First-order steps are slow on the shared coefficients of real data, so those start at a fit of their own.
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            start = fit(Observations(*batch), game, method=method, distributed=distributed, shocks="none").coefficients
-        start = rounded(start, start)
+            plain = fit(Observations(*batch), game, method=method, distributed=distributed, shocks="none")
+        game, start = plain.game if method == "gmm" else game, rounded(plain.coefficients, plain.coefficients)
         model = NeuralGame(game, network, blocks, entry=entry, source=source, columns=columns, start=start).eval()
         stage, hook = "sub" if method == "sub" else "predictability", on_step or (lambda stage, model: None)
         model, messages = _train(model, batch, descent, steps or STEPS, stage, hook)
+    messages += plain.warnings * (method == "gmm")  # its slope stands
     statistics = {"periods": periods, "steps": descent.steps, "limits": limits_in(batch)}
+    statistics |= {name: plain.statistics[name] for name in ("rests_on", "instrument_strength") if method == "gmm"}
     history = History.of(batch, list(map(str, data.periods)), persisting)
     found = _with_lags(Fit(model, "neural", statistics, messages, bool(batch.outcomes), history=history), lag_model)
     found.warnings += implausibilities(found)
@@ -128,9 +133,8 @@ def _train(
         model = model.settled(batch) if batch.outcomes and number else model
         try:
             with descent.shard.together():
-                objective = (
-                    suboptimality_in_nats(model, descent.validation) if stage == "sub" else descent.likelihood(model)
-                )
+                loss = descent.inversion if "gmm" in model.game.methods else descent.likelihood
+                objective = suboptimality_in_nats(model, descent.validation) if stage == "sub" else loss(model)
                 descent.run(model, objective, plan, partial(on_step, stage))
         except SolverError as error:
             return model.settled(batch), [f"Training stopped early ({error}); this is the best model before that."]

@@ -10,7 +10,6 @@ import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -93,16 +92,16 @@ class Growth:
         if size > len(earlier) and "firm" in labels:
             own = [column for column in ("firm", "market") if column in labels]
             things = pd.DataFrame({column: labels[column] for column in own}).reset_index()
-            members = things.merge(pd.DataFrame(self.game.action_labels), on=own)
+            members = things.merge(pd.DataFrame(self.game.action_labels)[["firm", "market"]].drop_duplicates(), on=own)
             known = members[members["index"] < len(earlier)]
-            for thing, markets in members[members["index"] >= len(earlier)].groupby("index")["market"]:
+            homes = members[members["index"] >= len(earlier)].groupby("index")["market"].agg(tuple)
+            for markets, alike in homes.groupby(homes).groups.items():
                 if len(peers := known["index"][known["market"].isin(markets)].unique()):
-                    values[cast(int, thing)] = earlier[peers.tolist()].median(0).values
+                    values[alike.tolist()] = earlier[peers.tolist()].median(0).values
         if size > len(earlier) and "product" in labels:  # a product stays itself elsewhere, and under a new owner
             product = torch.tensor(pd.factorize(np.array(labels["product"]))[0], device=values.device)
-            for thing in range(len(earlier), size):
-                if (same := product[: len(earlier)] == product[thing]).any():
-                    values[thing] = earlier[same].median(0).values
+            for thing in torch.isin(product[len(earlier) :], product[: len(earlier)]).nonzero()[:, 0] + len(earlier):
+                values[thing] = earlier[product[: len(earlier)] == product[thing]].median(0).values
             values[len(earlier) :] = values[_first_of_product(labels, size)[len(earlier) :]]
         return values
 

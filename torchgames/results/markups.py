@@ -63,13 +63,16 @@ def has_markups(fit: FitRecord) -> bool:
 
 @torch.no_grad()
 def markups(fit: FitRecord, data: Source | Observations, level: float | None) -> pd.DataFrame:
-    """A freely chosen price reveals its cost through the first-order conditions. Other costs are the fitted curve's."""
+    """A freely chosen price reveals its cost through the first-order conditions. So does a quantity, if the fit finds
+    that prices follow it, so that it is no error of measurement. Other costs are the fitted curve's."""
     rows, game, coefficients, context, price, quantity, seen = Trade.of(fit, data, compact=True)
+    action = price if game.action_name == "price" else quantity
+    exact = fit.memory.get("reliability") and not any(name.endswith("_capacity") for name in context)
 
     def measures(coefficients: Tensor) -> Tensor:
-        cost = game.cost_at(coefficients, price if game.action_name == "price" else quantity, context)
-        if game.action_name == "price":
-            free = (price > 0) & (price < context[game.bound_name])
+        cost = game.cost_at(coefficients, action, context)
+        if game.action_name == "price" or exact:
+            free = (action > 0) & (action < context[game.bound_name])
             cost = (price - game.markups(coefficients, quantity, context)).where(free, cost)
         elasticity = game.elasticities(coefficients, price, quantity, context).where(quantity > 0, torch.nan)
         return torch.stack([cost, price - cost, elasticity], -1)[..., seen, :]

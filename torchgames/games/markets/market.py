@@ -31,8 +31,8 @@ Conduct = float | Literal["estimate"]
 ALIKE = 1.1  # demand coefficients within this factor of each other count as one demand curve
 INSTRUMENT = "instrument_"
 CONDUCT_OPEN = (
-    "These data cannot tell conduct from costs. A known cost, given as a restriction, would pin it; so would products "
-    "that come and go, owners that change, or signals and cost shifters that differ by firm."
+    "These data cannot tell conduct from costs. A known cost, given as a restriction with any quadratic cost, would pin "
+    "it; so would products that come and go, owners that change, or signals and cost shifters that differ by firm."
 )
 
 

@@ -91,5 +91,6 @@ def observations_in(fit: FitRecord, rows: Rows) -> Observations | None:
     needed = {fit.game.action_name, *["quantity"] * ("gmm" in fit.game.methods)}
     if rows.table is not None and not all(column in rows.table for column in needed):
         return None
-    observations = rows.observations if rows.table is None else fit.model.read(rows.table)
+    unneeded = getattr(fit.game, "instruments", ())
+    observations = rows.observations if rows.table is None else fit.model.read(rows.table.without(*unneeded))
     return observations if observations.batch.action.nan_to_num().any() else None
