@@ -95,9 +95,9 @@ class Growth:
             members = things.merge(pd.DataFrame(self.game.action_labels)[["firm", "market"]].drop_duplicates(), on=own)
             known = members[members["index"] < len(earlier)]
             homes = members[members["index"] >= len(earlier)].groupby("index")["market"].agg(tuple)
-            for markets, alike in homes.groupby(homes).groups.items():
-                if len(peers := known["index"][known["market"].isin(markets)].unique()):
-                    values[alike.tolist()] = earlier[peers.tolist()].median(0).values
+            for _, alike in homes.groupby(homes):
+                if len(peers := known["index"][known["market"].isin(alike.iloc[0])].unique()):
+                    values[alike.index.tolist()] = earlier[peers.tolist()].median(0).values
         if size > len(earlier) and "product" in labels:  # a product stays itself elsewhere, and under a new owner
             product = torch.tensor(pd.factorize(np.array(labels["product"]))[0], device=values.device)
             for thing in torch.isin(product[len(earlier) :], product[: len(earlier)]).nonzero()[:, 0] + len(earlier):

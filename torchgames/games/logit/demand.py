@@ -7,7 +7,7 @@ of its nest, and the nest has D_g^(1 − ρ) / (1 + Σ_h D_h^(1 − ρ)) of the 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -56,6 +56,7 @@ class Offers:
     def __init__(self, present: Tensor, owner: Tensor, market: Tensor, kind: Tensor) -> None:
         present, owner = torch.broadcast_tensors(present, owner)
         self.shape, self.index = present.shape, present.nonzero(as_tuple=True)
+        self._cells: tuple[Any, ...] = (..., *self.index)
         self.whole, self.kinds = len(self.index[-1]) == present.numel(), int(kind.max()) + 1
         period = torch.arange(self.shape[:-1].numel(), device=kind.device).view(*self.shape[:-1], 1)
         self.kind = self.pack(kind)
@@ -67,14 +68,14 @@ class Offers:
     def pack(self, values: Tensor) -> Tensor:
         """[..., links] to [..., offers]."""
         values = values.expand(*values.shape[: -len(self.shape)], *self.shape)
-        return values.flatten(-len(self.shape)) if self.whole else values[..., *self.index]
+        return values.flatten(-len(self.shape)) if self.whole else values[self._cells]
 
     def unpack(self, values: Tensor) -> Tensor:
         """[..., offers] to [..., links], with zero for what is not on sale."""
         if self.whole:
             return values.unflatten(-1, self.shape)
         grid = values.new_zeros(*values.shape[:-1], *self.shape)
-        grid[..., *self.index] = values
+        grid[self._cells] = values
         return grid
 
 

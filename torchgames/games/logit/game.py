@@ -255,7 +255,8 @@ class Logit(InvertibleMarket):
         shifters = (signals | costs) if self.nested else {}
         rivals = {f"{name} in the rest of the nest": offers.nest.total(x) - x for name, x in shifters.items()}
         return Inversion(
-            *offers.index,
+            period=offers.index[0],
+            link=offers.index[1],
             log_odds=shares.utility(0 * one),
             log_within=shares.nest.log(),
             price=price,
@@ -300,7 +301,8 @@ class Logit(InvertibleMarket):
         effects = reading.supported_effects(Links(self.links, "Logit", list(self.action_labels)), rows)
         if not self.adaptive or kinds.index(effects) >= kinds.index(self.effects):
             return self
-        return type(self)(**self.arguments() | {"effects": effects}).to(self.centre.device)
+        arguments: dict[str, Any] = self.arguments() | {"effects": effects}
+        return type(self)(**arguments).to(self.centre.device)
 
     def reported(self, coefficients: Tensor) -> Tensor:
         return coefficients

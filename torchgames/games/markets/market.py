@@ -31,8 +31,8 @@ Conduct = float | Literal["estimate"]
 ALIKE = 1.1  # demand coefficients within this factor of each other count as one demand curve
 INSTRUMENT = "instrument_"
 CONDUCT_OPEN = (
-    "These data cannot tell conduct from costs. A known cost, given as a restriction with any quadratic cost, would pin "
-    "it; so would products that come and go, owners that change, or signals and cost shifters that differ by firm."
+    "These data cannot tell conduct from costs. A known cost, given as a restriction with any quadratic cost, would "
+    "pin it; so would products that come and go, owners that change, or signals and cost shifters that differ by firm."
 )
 
 
@@ -335,7 +335,8 @@ def under_conduct(game: Game, conduct: Conduct | None) -> Game:
         return game
     if not isinstance(game, Market):
         raise InputError(f"conduct is for firms in markets, and a {type(game).__name__} game has none")
-    return type(game)(**game.arguments() | {"conduct": conduct}).to(game.centre.device)
+    arguments: dict[str, Any] = game.arguments() | {"conduct": conduct}
+    return type(game)(**arguments).to(game.centre.device)
 
 
 def as_market(game: Game) -> Market | None:

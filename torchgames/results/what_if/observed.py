@@ -43,7 +43,7 @@ class Observed(NamedTuple):
             return None
         if observations is None and choice == "observed":
             raise InputError(f"observed shocks need a game that has shocks, and rows with their {fit.game.action_name}")
-        return observations and cls(observations.batch.take(periods).like(fit.game.centre))
+        return cls(observations.batch.take(periods).like(fit.game.centre)) if observations else None
 
     def during(self, periods: Tensor) -> Observed:
         return Observed(self.batch.take(periods))
