@@ -131,8 +131,8 @@ def _estimates(fit: tg.Fit, markups: pd.DataFrame | None) -> list[str]:
     if isinstance(fit.game, tg.Routing):
         curve = table.set_index("parameter")["estimate"].filter(like="power_")
         return [f"At its capacity, a road takes {curve.sum() / curve.iloc[0]:.3g} times its free-flow time."]
-    if not fit.in_money and (market := as_market(fit.game)):
-        return [f"Costs are not in money, which takes a {market.outcome_name} that varies. Predictions do not need it."]
+    if not fit.in_money and as_market(fit.game):
+        return ["Costs are not in money, as that takes prices and quantities that both vary. Predictions need no unit."]
     count = f"The data identify {len(known):,} of the {len(table):,} parameters."
     if fit.unidentified is None:
         count = "Whether the data identify the parameters was not assessed."
