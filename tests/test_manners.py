@@ -184,6 +184,13 @@ def test_a_state_without_names_still_loads():
     assert torch.equal(other(data.batch.context), model(data.batch.context))
 
 
+def test_a_plain_model_plays_the_negative_coefficients_that_it_was_given():
+    game = tg.Cournot([("A", "north"), ("B", "north")], signals=())
+    subsidised = game.join({"intercept": 10, "slope": 1, "cost": -5, "quadratic_cost": 2})
+    play = tg.InverseGame(game, "simplex", start=subsidised)({"capacity": torch.full((1, 2), torch.inf)})
+    assert torch.allclose(play, play.new_tensor([[3, 3]]))  # (10 + 5) / (3 + 2)
+
+
 @pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.SGD])
 def test_an_ordinary_optimizer_on_theta_is_refused(kind):
     model, data = small()

@@ -71,6 +71,8 @@ class InverseGame(nn.Module):
             learned, origin = torch.cat([curved, free]), torch.cat([curvature, base.new_zeros(len(free))])
             reach = (REACH * game.spread[free] / signed.sum(-1)).expand(*base.shape[:-1], -1)
             gain = torch.cat([(1 - floor) * base[..., curved] / curvature, reach], -1)
+        # A plain model may be given any coefficients, and no optimizer is to blame for those.
+        self._began_off_simplex = normalisation == "simplex" and start is not None and bool((start < 0).any())
         self.curvature = nn.Parameter(curvature.detach().expand(*leading, -1).clone())
         self.signed = nn.Parameter(signed.expand(*leading, -1, -1).clone())
         for name, buffer in (("base", base), ("learned", learned), ("origin", origin), ("gain", gain)):
@@ -100,7 +102,8 @@ class InverseGame(nn.Module):
 
     def resolve(self, context: Context) -> tuple[Tensor, Context]:
         """The coefficients and context that the game is played with. Every loss and prediction starts here."""
-        _require_simplex(self, self.curvature, self.signed)
+        if not self._began_off_simplex:
+            _require_simplex(self, self.curvature, self.signed)
         coefficients = self.coefficients()
         context = {name: x.to(coefficients) if x.is_floating_point() else x for name, x in context.items()}
         return coefficients if coefficients.ndim == 1 else coefficients.unsqueeze(-2), context
