@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import torchgames as tg
 from torchgames.estimators.descent import compiled_descent, descend
+from torchgames.games.moments import Moments
 from torchgames.kernels.compiling import use_kernels
 from torchgames.likelihood.continuation import stuck, with_variance_floor, wrongly_stuck
 from torchgames.likelihood.coupling import Coupling, Dependence
@@ -17,6 +18,7 @@ from torchgames.likelihood.covariance import score_rows
 from torchgames.likelihood.normal_equations import NormalEquations, descent_direction
 from torchgames.likelihood.objective import Likelihood
 from torchgames.likelihood.outliers import winsorised
+from torchgames.likelihood.persistence import autocorrelation
 from torchgames.likelihood.posterior import Estimate
 from torchgames.likelihood.prior import Point, Prior, scale_source
 from torchgames.likelihood.restrictions import Constraints
@@ -233,3 +235,13 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch):
         return Estimate.at(Likelihood(game, batch), prior, prior.locate(coefficients)).linearised[0]
 
     assert all(map(torch.equal, loss(1), loss(3)))
+
+
+@given(seeds, st.sampled_from([1, 2, 5, 60]), st.sampled_from([1, 3]), st.sampled_from([0.0, 0.7]))
+@examples(40)
+def test_moments_and_autocorrelations_are_alike(seed, periods, lag, persistence):
+    random = np.random.default_rng(seed)
+    values = random.standard_t(3, (periods, 8)) * (np.arange(8) > 0)
+    values = torch.from_numpy(values + persistence * values.cumsum(0))
+    values[random.random(values.shape) < np.array([0, 0, 0, 0.1, 0.5, 0.9, 1, 0])] = np.nan
+    agree(lambda: [Moments.of(values.view(-1, 4, 2)), Moments.of(values[:, 1]), autocorrelation(values, lag)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -30,7 +31,7 @@ class Clock:
         found = times([label for label in labels if label]) if any(labels) else None
         if found is None or not ((steps := np.diff(found.values)) > 0).any():
             return cls()
-        return cls(float(np.quantile(steps[steps > 0], 0.5, method="lower")), found.dated)
+        return cls(statistics.median_low(steps[steps > 0].tolist()), found.dated)
 
     @property
     def cycles(self) -> list[int]:

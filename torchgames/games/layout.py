@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -92,15 +93,15 @@ class Layout(nn.Module):
             raise InputError(f"expected the blocks {sorted(names)}, but got {sorted(blocks)}")
         like = self.centre
         parts = [torch.as_tensor(blocks[block.name], dtype=like.dtype, device=like.device) for block in self.blocks]
-        leading = broadcast(*(part.shape[:-1] for part in parts))
-        return torch.cat(
-            [part.expand(*leading, block.size) for block, part in zip(self.blocks, parts, strict=True)], -1
-        )
+        leading = parts[0].shape[:-1]
+        if all(part.shape == (*leading, block.size) for block, part in zip(self.blocks, parts, strict=True)):
+            return torch.cat(parts, -1)
+        common = broadcast(*(part.shape[:-1] for part in parts))
+        return torch.cat([part.expand(*common, block.size) for block, part in zip(self.blocks, parts, strict=True)], -1)
 
     def per_coefficient(self, values: Sequence[float], dtype: torch.dtype = torch.float64) -> Tensor:
         """Repeat one value per block, to [coefficients] on the CPU."""
-        sizes = torch.tensor([block.size for block in self.blocks], device="cpu")
-        return torch.tensor(values, dtype=dtype, device="cpu").repeat_interleave(sizes)
+        return torch.from_numpy(np.array(values).repeat([block.size for block in self.blocks])).to(dtype)
 
     def per_player(self, values: Tensor) -> Tensor:
         """Sum [..., actions] to [..., players]."""

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgames.kernels import columns
+from torchgames.kernels.compiling import as_array, kernels_suit
+
 STEADY = 0.01  # an action that holds steady counts as if it varied by this share of its size
 
 
@@ -18,8 +21,13 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, values: Tensor) -> Moments:
-        mean = values.nanmean(0).nan_to_num()
-        deviation = (values - mean).square().nanmean(0).sqrt().nan_to_num()
+        if kernels_suit(values) and values.is_floating_point() and values.numel():
+            found = columns.moments(as_array(values).reshape(len(values), -1))
+            mean, variance = (torch.from_numpy(part.reshape(values.shape[1:])).nan_to_num_() for part in found[:2])
+        else:
+            mean = values.nanmean(0).nan_to_num()
+            variance = (values - mean).square().nanmean(0).nan_to_num()
+        deviation = variance.sqrt()
         return cls(mean, deviation * (deviation > 64 * torch.finfo(values.dtype).eps * mean.abs()))
 
     @property

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgames.kernels.compiling import inner_loop, kernel
+from torchgames.kernels.markets import clip
 
 OBSERVED, UPPER, RIVALS, SHIFTERS = range(4)  # the rows of a link's data
 LEVEL, CURVATURE, CROWDING, EFFECTS = range(4)  # a link's parameters
 TINY, HUGE, ROUNDING = np.finfo(float).tiny, np.finfo(float).max, np.finfo(float).eps ** 0.75
+FLAT = TINY**0.5  # the least curvature
 
 
 class AffineMap(NamedTuple):
@@ -32,7 +34,7 @@ class Deviations(NamedTuple):
 
     Attributes:
         data: [links, rows, periods], with at least one shifter.
-        parameters: from the game's coefficients to each link's parameters, one link after another.
+        parameters: from the game's coefficients to the links' parameters, [rows · links].
     """
 
     data: np.ndarray
@@ -64,6 +66,7 @@ def descend(
     coefficients = weights if plain else np.zeros(len(model.offset))
     by_coefficient = gradient if plain else np.zeros(len(model.offset))
     parameters, by_parameter = np.zeros(len(to_parameters.offset)), np.zeros(len(to_parameters.offset))
+    by_link, gradient_by_link = parameters.reshape(-1, len(data)), by_parameter.reshape(-1, len(data))
     mass, state, scratch = np.zeros(simplices), np.zeros(2 * simplices), np.zeros(data.shape[2])
     for i in range(size):
         simplex = max((i - curved) // 2 + 1, 0)
@@ -73,7 +76,7 @@ def descend(
         if not plain:
             _apply(model, weights, coefficients)
         _apply(to_parameters, coefficients, parameters)
-        _subgradient(data, parameters, by_parameter, scratch)
+        _subgradient(data, by_link, gradient_by_link, scratch)
         _apply_transposed(to_parameters, by_parameter, by_coefficient)
         if not plain:
             _apply_transposed(model, by_coefficient, gradient)
@@ -113,29 +116,38 @@ def _apply_transposed(affine: AffineMap, y: np.ndarray, x: np.ndarray) -> None:
 
 
 @inner_loop
-def _subgradient(data: np.ndarray, parameters: np.ndarray, gradient: np.ndarray, rest: np.ndarray) -> None:
-    """Of the mean gain from best responses, by each parameter. `rest` is for the effect of any further shifters."""
+def _subgradient(data: np.ndarray, parameters: np.ndarray, gradient: np.ndarray, shift: np.ndarray) -> None:
+    """Of the mean gain from best responses, by each parameter [rows, links]. It inverts the curvatures.
+
+    Several shifters are summed into one `shift` [periods], so that the loop for the usual single one stays short.
+    """
     links, rows, periods = data.shape
-    mean = 1 / periods
+    mean, several = 1 / periods, rows > SHIFTERS + 1
     for link in range(links):
-        own, by_own = parameters[link * rows :], gradient[link * rows :]
-        give = 1 / max(own[CURVATURE], TINY**0.5)
-        level, crowding, effect = own[LEVEL] * give, own[CROWDING] * give, own[EFFECTS] * give
-        for row in range(SHIFTERS + 1, rows):
+        parameters[CURVATURE, link] = 1 / (parameters[CURVATURE, link] if parameters[CURVATURE, link] > FLAT else FLAT)
+    for link in range(links):
+        own, give = data[link], parameters[CURVATURE, link]
+        level, crowding = parameters[LEVEL, link] * give, parameters[CROWDING, link] * give
+        shifter, effect = own[SHIFTERS], parameters[EFFECTS, link] * give
+        if several:
+            shifter, effect = shift, give
+            for row in range(SHIFTERS, rows):
+                for t in range(periods):
+                    shift[t] = shift[t] * (row > SHIFTERS) + parameters[row, link] * own[row, t]
+        moved, squares, crowded, shifted = 0.0, 0.0, 0.0, 0.0
+        for t in range(periods):
+            response = clip(level - crowding * own[RIVALS, t] + effect * shifter[t], 0.0, own[UPPER, t])
+            change = response - own[OBSERVED, t]
+            moved, squares = moved + change, squares + change * (response + own[OBSERVED, t])
+            crowded, shifted = crowded + change * own[RIVALS, t], shifted + change * shifter[t]
+        gradient[LEVEL, link], gradient[CURVATURE, link] = moved * mean, -squares * mean / 2
+        gradient[CROWDING, link], gradient[EFFECTS, link] = -crowded * mean, shifted * mean
+        for row in range(SHIFTERS, rows * several):
+            shifted = 0.0
             for t in range(periods):
-                rest[t] = rest[t] * (row > SHIFTERS + 1) + own[row] * give * data[link, row, t]
-        for row in range(SHIFTERS, rows):
-            moved, squares, crowded, shifted = 0.0, 0.0, 0.0, 0.0
-            for t in range(periods):
-                observed, upper, rivals = data[link, OBSERVED, t], data[link, UPPER, t], data[link, RIVALS, t]
-                response = level - crowding * rivals + effect * data[link, SHIFTERS, t] + rest[t]
-                response = 0.0 if response < 0 else response
-                response = upper if response > upper else response
-                change = response - observed
-                moved, squares = moved + change, squares + change * (response + observed)
-                crowded, shifted = crowded + change * rivals, shifted + change * data[link, row, t]
-            by_own[LEVEL], by_own[CURVATURE] = moved * mean, -squares * mean / 2
-            by_own[CROWDING], by_own[row] = -crowded * mean, shifted * mean
+                response = clip(level - crowding * own[RIVALS, t] + effect * shifter[t], 0.0, own[UPPER, t])
+                shifted += (response - own[OBSERVED, t]) * own[row, t]
+            gradient[row, link] = shifted * mean
 
 
 @inner_loop

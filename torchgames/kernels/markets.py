@@ -156,14 +156,14 @@ def _clear(
                 regular &= (stiffness[t, link] > 0) & (abs(reach + slope) < np.inf) & (low <= high)
                 reach, slope = (reach, slope) if low < high else (low, 0.0)
                 own[i, 0], own[i, 1], own[i, 2], own[i, 3] = reach, slope, low, high
-                size, unbounded = size + _clip(reach, low, high), unbounded + _clip(reach, 0.0, np.inf)
-                damping, push = damping - _clip(slope, -np.inf, 0.0), push + _clip(slope, 0.0, np.inf)
+                size, unbounded = size + clip(reach, low, high), unbounded + clip(reach, 0.0, np.inf)
+                damping, push = damping - clip(slope, -np.inf, 0.0), push + clip(slope, 0.0, np.inf)
             total, low, high, gap = min(unbounded / damping, size), -np.inf, np.inf, 0.0
             for iteration in range(MAX_STEPS):
                 gap, rise = -total, 0.0
                 for i in range(count):
                     wanted = own[i, 0] + own[i, 1] * total
-                    played = _clip(wanted, own[i, 2], own[i, 3])
+                    played = clip(wanted, own[i, 2], own[i, 3])
                     gap, rise = gap + played, rise + own[i, 1] * (played == wanted)
                 if not min(abs(gap), (high - low) * (1 - rise)) > TOLERANCE * abs(total) * (1 - rise):
                     break
@@ -173,14 +173,14 @@ def _clear(
                 total = newton if low < newton < high else (low + high) / 2
             for i in range(count):
                 link, wanted = np.uint64(links[start + i]), own[i, 0] + own[i, 1] * total
-                action[t, link] = _clip(wanted, own[i, 2], own[i, 3])
+                action[t, link] = clip(wanted, own[i, 2], own[i, 3])
                 excess[t, link] = wanted - action[t, link]
             error = abs(gap) / max(abs(size), 1e-300)
             residual[t] = max(residual[t], error if regular and push < 1 and error < np.inf else np.inf)
 
 
 @kernel
-def _clip(value: float, low: float, high: float) -> float:
-    """In the form that needs no branches."""
-    value = value if value > low else low
-    return value if value < high else high
+def clip(value: float, low: float, high: float) -> float:
+    """In a form that needs no branches, and keeps NaN."""
+    value = low if value < low else value
+    return high if value > high else value

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,8 +41,6 @@ class NormalEquations:
 
     def solve(self, gradient: Point) -> Point:
         """The step for a right-hand side whose parts are [coefficients] and [shared], or rows of those."""
-        if gradient.shared.ndim == 1:
-            return Point(*(part[0] for part in self.solve(Point(*(part[None] for part in gradient)))))
         return self._solver.solve(gradient)
 
 
@@ -56,7 +55,9 @@ class _Whole:
             raise SolverError("the information matrix is not positive definite")
 
     def solve(self, gradient: Point) -> Point:
-        return Point(*cholesky.solve.on_tensors(self.factor, *self.ties, *gradient))
+        own, shared = map(as_array, gradient)
+        steps = cholesky.solve(self.factor, *self.ties, np.atleast_2d(own), np.atleast_2d(shared))
+        return Point(*(torch.from_numpy(step if own.ndim == 2 else step[0]) for step in steps))
 
 
 class _Bordered:
@@ -77,6 +78,8 @@ class _Bordered:
         self.schur = corner - self.carried @ self.border.T
 
     def solve(self, gradient: Point) -> Point:
+        if gradient.shared.ndim == 1:
+            return Point(*(part[0] for part in self.solve(Point(*(part[None] for part in gradient)))))
         own = self._gather(gradient.coefficients)
         shared = torch.linalg.solve(self.schur, (gradient.shared - own @ self.carried.T).T).T
         step = self.inverse(own, TOLERANCE).addmm_(shared, self.carried, alpha=-1)

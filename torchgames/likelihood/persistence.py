@@ -7,6 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgames.kernels import columns
+from torchgames.kernels.compiling import kernels_suit
+
 POOLED, ALONE = 3.5, 5.0  # standard errors by which all series together, or a single one, must show it
 WINSOR = 2.0  # standard deviations
 
@@ -24,6 +27,8 @@ def autocorrelation(residuals: Tensor, lag: int = 1) -> Autocorrelation:
     Fitting a mean lowers the autocorrelation by one over the count of periods (Nickell, 1981), which is added back.
     The products are normalised by their own size, so the test holds however the variance changes.
     """
+    if kernels_suit(residuals) and residuals.ndim == 2 and lag > 0:
+        return Autocorrelation(*columns.autocorrelation.on_tensors(residuals, int(lag), WINSOR, POOLED, ALONE))
     standard = residuals - residuals.nanmean(0)
     standard = (standard / standard.square().nanmean(0).sqrt()).clamp(-WINSOR, WINSOR)
     standard = standard - standard.nanmean(0)

@@ -188,13 +188,13 @@ def deviations(game: Market, marginal: Affine, action: Tensor, upper: Tensor) ->
     """A link's curvature is own + total, and its crowding is total. None if either changes from period to period."""
     observed, form, slots = as_array(action), Form.of(marginal, game, action.shape), as_array(game.slots)
     links, rows = len(game.links), descent.SHIFTERS + max(len(form.regressors), 1)
-    data, offset = np.zeros((links, rows, len(observed))), np.zeros((links, rows))
+    data, offset = np.zeros((links, rows, len(observed))), np.zeros((rows, links))
     gains = defaultdict[tuple[int, int], float](float)
     for (part, slot, column), factor in zip(form.terms.tolist(), form.factors.tolist(), strict=True):
         if column != kernels.NONE and part != kernels.LEVEL:
             return None
         if slot == kernels.NONE:
-            offset[:, descent.EFFECTS + column] = factor
+            offset[descent.EFFECTS + column] = factor
         else:
             for parameter in _PARAMETERS[part] if column == kernels.NONE else [descent.EFFECTS + column]:
                 gains[parameter, slot] += factor
@@ -202,7 +202,7 @@ def deviations(game: Market, marginal: Affine, action: Tensor, upper: Tensor) ->
     for row, values in enumerate((observed, upper.detach().numpy(), rivals, *form.regressors)):
         data.T[:, row] = values
     pairs, factors = np.array(list(gains)), np.tile(list(gains.values()), links)
-    targets = rows * np.arange(links)[:, None] + pairs[:, 0]
+    targets = np.arange(links)[:, None] + links * pairs[:, 0]
     return descent.Deviations(data, descent.AffineMap.of(offset, targets, slots[pairs[:, 1]].T, factors))
 
 
