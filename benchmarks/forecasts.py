@@ -46,7 +46,7 @@ def by_learner(table, game, test, horizon):
 
 
 def baselines(table, action, signal, test, horizon):
-    """The forecasts of each baseline. Whatever they learn comes from the periods before the test."""
+    """The forecasts of each baseline. All but the refitted one learn only from the periods before the test."""
 
     def earlier(values):
         return values.groupby([table[name] for name in LINK]).shift(horizon)
@@ -62,10 +62,13 @@ def baselines(table, action, signal, test, horizon):
     design = pd.DataFrame({"one": 1.0, "last": last})
     if signal:
         design = design.assign(signal=table[signal], last_signal=earlier(table[signal]))
-    found["regression"] = regression = last.copy()
+    found["regression"], found["refitted regression"] = frozen, refitted = last.copy(), last.copy()
     for _, rows in design.dropna().groupby([table[name] for name in LINK]):
-        if len(past := rows[~test[rows.index]]) > 2 * design.shape[1]:
-            regression[rows.index] = rows @ np.linalg.lstsq(past, table[action][past.index])[0]
+        x, y, first = rows.to_numpy(), table[action][rows.index].to_numpy(), int((~test[rows.index]).sum())
+        for forecast, known in ((frozen, lambda row, first=first: first), (refitted, lambda row: row - horizon + 1)):
+            for row in range(first, len(rows)):
+                if (count := known(row)) > 2 * x.shape[1]:
+                    forecast[rows.index[row]] = x[row] @ np.linalg.lstsq(x[:count], y[:count])[0]
     return pd.DataFrame(found)[test]
 
 

@@ -106,6 +106,8 @@ def compiled_descent(model: InverseGame, batch: Batch, settings: Descent) -> Cal
     simple = type(model) is InverseGame and model.base.ndim == 1 and (plain or len(model.base) <= DENSE_COEFFICIENTS)
     if not simple or action.ndim != model.curvature.ndim + 1 or (settings.batch_size or math.inf) < action.shape[-2]:
         return None
+    if model.curvature._backward_hooks or model.signed._backward_hooks:  # they change gradients that a kernel never has
+        return None
     if not kernels_suit(action, model.gain) or not len(action) or math.isnan(action.sum()):
         return None
     curvature, signed = as_array(model.curvature), as_array(model.signed)

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -90,20 +91,33 @@ class Growth:
         """`earlier` [n, ...] as [size, ...], for things that have these labels."""
         values = torch.cat([earlier, earlier.median(0).values.expand(size - len(earlier), *earlier.shape[1:])])
         if size > len(earlier) and "firm" in labels:
-            own = [column for column in ("firm", "market") if column in labels]
-            things = pd.DataFrame({column: labels[column] for column in own}).reset_index()
-            members = things.merge(pd.DataFrame(self.game.action_labels)[["firm", "market"]].drop_duplicates(), on=own)
-            known = members[members["index"] < len(earlier)]
-            homes = members[members["index"] >= len(earlier)].groupby("index")["market"].agg(tuple)
-            for _, alike in homes.groupby(homes):
-                if len(peers := known["index"][known["market"].isin(alike.iloc[0])].unique()):
-                    values[alike.index.tolist()] = earlier[peers.tolist()].median(0).values
+            for newcomers, peers in self._peers(labels, len(earlier)):
+                values[newcomers] = earlier[peers].median(0).values
         if size > len(earlier) and "product" in labels:  # a product stays itself elsewhere, and under a new owner
             product = torch.tensor(pd.factorize(np.array(labels["product"]))[0], device=values.device)
             for thing in torch.isin(product[len(earlier) :], product[: len(earlier)]).nonzero()[:, 0] + len(earlier):
                 values[thing] = earlier[product[: len(earlier)] == product[thing]].median(0).values
             values[len(earlier) :] = values[_first_of_product(labels, size)[len(earlier) :]]
         return values
+
+    def _peers(self, labels: Mapping[str, Sequence[str]], known: int) -> Iterator[tuple[list[int], list[int]]]:
+        """The links or firms after the `known` ones, grouped by their markets, each group with the known ones there."""
+        links, by_firm = self.game.action_labels, defaultdict(set)
+        if "market" in labels:
+            markets = [{market} for market in labels["market"]]
+        else:
+            for firm, market in zip(links["firm"], links["market"], strict=True):
+                by_firm[firm].add(market)
+            markets = [by_firm[firm] for firm in labels["firm"]]
+        members, groups = defaultdict(list), defaultdict(list)
+        for thing, own in enumerate(markets[:known]):
+            for market in own:
+                members[market].append(thing)
+        for thing, own in enumerate(markets[known:], known):
+            groups[frozenset(own)].append(thing)
+        for shared, newcomers in groups.items():
+            if peers := sorted({peer for market in shared for peer in members[market]}):
+                yield newcomers, peers
 
 
 def _first_of_product(labels: Mapping[str, Sequence[str]], size: int) -> list[int]:
