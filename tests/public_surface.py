@@ -67,7 +67,7 @@ def library():
         found[name] = None if inspect.isclass(value) and issubclass(value, Exception) else arguments(value)
         for member in _members(value) if inspect.isclass(value) else ():
             method = getattr(value, member)
-            found[f"{name}.{member}"] = arguments(method) if inspect.isroutine(method) else None
+            found[f"{name}.{member}"] = arguments(method) if inspect.isroutine(method) and callable(method) else None
     return found
 
 

@@ -175,7 +175,7 @@ def test_an_ill_posed_player_is_refused_by_name(parts, cause):
 
 def test_a_set_that_the_data_make_empty_or_unbounded_is_refused_by_name():
     table = log_utility.simulate(3, 0.0)
-    with pytest.raises(tg.InputError, match=r"'bob'.* no action.*period 2"):
+    with pytest.raises(tg.InputError, match=r"'bob'.* no action.*period '1'"):
         tg.fit(
             table.assign(budget=table["budget"].mask((table["player"] == "bob") & (table["period"] == 1), -1)),
             log_utility.game,
@@ -239,9 +239,9 @@ def test_a_table_may_be_shuffled_and_incomplete():
     with pytest.warns(tg.FitWarning, match="1 values"):
         observations = Commons().read(tg.read_table(table))
     context, action, _ = observations.batch
-    assert observations.periods == ["7", "5"] and observations.rows.tolist() == [[0, 1, 0], [1, 0, 0]]
-    assert context["rain"].tolist() == [3, 2] and context["quota"].tolist() == [[4, np.inf], [np.inf, np.inf]]
-    assert action.nan_to_num(-1).tolist() == [[4, 1], [2, -1]]
+    assert observations.periods == ["5", "7"] and observations.rows.tolist() == [[1, 0, 1], [1, 0, 0]]
+    assert context["rain"].tolist() == [2, 3] and context["quota"].tolist() == [[np.inf, np.inf], [4, np.inf]]
+    assert action.nan_to_num(-1).tolist() == [[2, -1], [4, 1]]
 
 
 @pytest.mark.parametrize(
