@@ -21,7 +21,7 @@ from torchgames.estimators.online import entry, schema, window
 from torchgames.estimators.online.joint import JointTracker
 from torchgames.estimators.online.networks import Networks, Start
 from torchgames.estimators.online.outlook import Outlook
-from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
+from torchgames.estimators.online.tracker import Tracker
 from torchgames.estimators.verdicts import implausibilities, limits_in
 from torchgames.forecasting.history import Shocks, wants_shocks
 from torchgames.games.base import Game
@@ -86,9 +86,9 @@ class OnlineLearner:
         if self._networks and (joint := self._networks.begin(self._start, *self._settings)):
             self._tracker = joint
         elif isinstance(self._start, Fit):
-            self._tracker = Tracker.after(self._start, *self._settings)
+            self._tracker = schema.TRACKERS[self.method].after(self._start, *self._settings)
         elif isinstance(self._start, Game):
-            self._tracker = Tracker.cold(self._start.double(), *self._settings)
+            self._tracker = schema.TRACKERS[self.method].cold(self._start.double(), *self._settings)
         elif not hasattr(start, "from_table"):
             raise InputError(f"rows do not say who plays; pass a game, such as {self._start.__name__}(...)")
 
@@ -127,7 +127,7 @@ class OnlineLearner:
         """
         networks = self._networks
         for stage in self._stages(periods):
-            tracker = self._tracker or Tracker.cold(stage.game, *self._settings)
+            tracker = self._tracker or schema.TRACKERS[self.method].cold(stage.game, *self._settings)
             tracker = self._tracker = networks.admit(tracker, stage.batch.context) if networks else tracker
             if stage.absent is not None:
                 tracker.grow(stage)
@@ -321,7 +321,7 @@ def _method_for(start: Start, method: str | None) -> str:
     if not hasattr(game, "methods"):
         raise InputError(f"a learner starts from a game, a NeuralGame or a fit, not from {type(start).__name__}")
     name = game.__name__ if isinstance(game, type) else type(game).__name__
-    if not (allowed := [known for known in game.methods if known in ESTIMATORS]):
+    if not (allowed := [known for known in game.methods if known in schema.TRACKERS]):
         raise InputError(f"{name} has neither of the online methods, likelihood and sub; fit it in one batch")
     if method is not None and method not in allowed:
         raise InputError(f"the method '{method}' does not work online with {name}; choose from {', '.join(allowed)}")

@@ -77,7 +77,7 @@ class Recursive(Memory):
         return self._maximise(self._likelihood(game, batch), point, seed, steady=False)
 
     def step(self, game: Game, start: Tensor, batch: Batch, new: int, seed: int | None, fading: float) -> Tensor:
-        """One step on the archive and on all of `batch`, whose periods each count `fading` times as much as the next."""
+        """One step on the archive and on all of `batch`, in which a period counts `fading` times the next."""
         assert self.shared is not None
         likelihood = self._likelihood(game, batch)
         if fading < 1:

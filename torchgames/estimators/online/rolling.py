@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -13,8 +13,11 @@ from torch import Tensor
 from torchgames.data.batch import Batch
 from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.gmm.estimator import by_gmm
+from torchgames.estimators.online import entry, window
+from torchgames.estimators.online.tracker import Tracker
+from torchgames.forecasting.history import MAX_PERIODS
 from torchgames.games.base import Game
-from torchgames.games.growth import Growth
+from torchgames.games.growth import Growth, with_links
 from torchgames.games.markets.invertible import InvertibleMarket
 from torchgames.likelihood.restrictions import Constraints
 from torchgames.results.fit import Fit
@@ -70,6 +73,37 @@ class Rolling:
         fit = by_gmm(game, recent, self.constraints)
         fit.statistics["window"] = len(recent.action)
         return fit
+
+
+class RollingTracker(Tracker):
+    """A `Tracker` whose estimator is `Rolling`. It needs no warm-up, looks for no changes, and archives nothing."""
+
+    estimator: Rolling  # type: ignore[assignment]
+    estimators: ClassVar[dict[str, Any]] = {Rolling.method: Rolling}
+
+    @classmethod
+    def cold(cls, game: Game, method: str, half_life: float | None, shocks: bool) -> Tracker:
+        tracker = super().cold(game, method, half_life, shocks)
+        tracker.schedule.next_refit = 0
+        return tracker
+
+    @classmethod
+    def after(cls, fit: Fit, method: str, half_life: float | None, shocks: bool) -> Tracker:
+        return replace(super().after(fit, method, half_life, shocks), outcomes=["quantity"])
+
+    def update(self, commit: bool = False) -> None:
+        self.history = window.extended(self.history, self.pending, self.labels, self.shocks)
+        self.pending, self.labels, self.schedule.pending, self.outcomes = [], [], 0, list(self.history.batch.outcomes)
+        self.recent = window.last(self.history.batch, int(min(window_length(self.schedule.half_life), MAX_PERIODS)))
+        self.game, self.coefficients = self.estimator.refit(self.game, self.coefficients, self.recent)
+        self.committed = self.game.positive
+        self._commit()
+
+    def grow(self, stage: entry.Stage) -> None:
+        """Blocks are short again, until the newcomer is known."""
+        newcomers = stage.game.arguments()["links"][len(self.game.owner) :]
+        self._widen(with_links(self.game, newcomers), stage)  # the game may have got finer effects since the reading
+        self.schedule.age = min(self.schedule.age, FEWEST_PERIODS)
 
 
 def window_length(half_life: float | None) -> float:

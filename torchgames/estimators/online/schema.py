@@ -9,12 +9,14 @@ from torchgames.data.batch import Batch
 from torchgames.estimators.online import window
 from torchgames.estimators.online.changes import Detector
 from torchgames.estimators.online.joint import Joint, JointTracker
+from torchgames.estimators.online.rolling import RollingTracker
 from torchgames.estimators.online.schedule import Schedule
-from torchgames.estimators.online.tracker import ESTIMATORS, Tracker
+from torchgames.estimators.online.tracker import Tracker
 from torchgames.forecasting.history import History
 from torchgames.games.base import Game
 from torchgames.results import storage
 
+TRACKERS = {method: kind for kind in (Tracker, RollingTracker) for method in kind.estimators}
 TRACKER = {"settled": "committed"} | {key: key for key in ("shapes", "coefficients", "outcomes", "changes", "shocks")}
 SCHEDULE = {"loose": "buffered"} | {
     key: key for key in ("half_life", "periods", "pending", "age", "next_refit", "archived", "entered")
@@ -41,11 +43,12 @@ def restored(state: Mapping[str, Any], method: str, game: Game | None, network: 
         added = {"shocks": False, "history": None, "labels": [""] * state["schedule"]["pending"]}
         state = {**state, **added, "schedule": state["schedule"] | {"entered": 0}}
     joint = Joint.restored(state["estimator"], game, network) if "iterates" in state["estimator"] else None
-    tracker = Tracker(
+    kind = TRACKERS[method]
+    tracker = kind(
         history=state["history"] and History.restored(state["history"]),
         labels=state["labels"],
         game=storage.unpack_game(state["game"], game),
-        estimator=joint or ESTIMATORS[method].restored(state["estimator"]),  # type: ignore[arg-type]
+        estimator=joint or kind.estimators[method].restored(state["estimator"]),  # type: ignore[arg-type]
         schedule=Schedule(**_fields(state["schedule"], SCHEDULE)),
         detector=Detector(**_fields(state["detector"], DETECTOR)),
         recent=state["recent"] and Batch(**_fields(state["recent"], BATCH)),

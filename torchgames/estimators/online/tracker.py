@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -19,20 +19,16 @@ from torchgames.estimators.online import entry, window
 from torchgames.estimators.online.changes import Detector
 from torchgames.estimators.online.gradient import Gradient
 from torchgames.estimators.online.recursive import Recursive
-from torchgames.estimators.online.rolling import FEWEST_PERIODS, Rolling, window_length
 from torchgames.estimators.online.schedule import PATIENCE, REFIT_GROWTH, Schedule
 from torchgames.forecasting.history import MAX_PERIODS, History
 from torchgames.games.base import Game
-from torchgames.games.growth import Growth, padded, with_links
+from torchgames.games.growth import Growth, padded
 from torchgames.games.layout import market_numbers
 from torchgames.likelihood.outliers import varying
 from torchgames.model import InverseGame
 from torchgames.results.fit import Fit
 from torchgames.solvers.jacobian import sum_by
 
-Estimator = Recursive | Gradient | Rolling
-
-ESTIMATORS: dict[str, type[Estimator]] = {kind.method: kind for kind in (Recursive, Gradient, Rolling)}
 CHANGES_KEPT = 1000
 FIRST_WATCHED = 8  # the predictions before this many periods miss too widely to be a baseline
 UNUSUAL = 0.75  # a link's presence or absence is unusual if it was otherwise in this share of the recent periods
@@ -56,7 +52,7 @@ class Tracker:
     """
 
     game: Game
-    estimator: Estimator
+    estimator: Recursive | Gradient
     schedule: Schedule
     detector: Detector
     committed: Tensor
@@ -70,20 +66,21 @@ class Tracker:
     history: History | None = None
     shocks: bool = True
 
+    estimators: ClassVar[dict[str, Any]] = {kind.method: kind for kind in (Recursive, Gradient)}
+
     @classmethod
     def cold(cls, game: Game, method: str, half_life: float | None, shocks: bool) -> Tracker:
-        estimator, detector = ESTIMATORS[method].cold(game), Detector.fresh(game.action_scale)
-        schedule = Schedule(half_life, next_refit=int(not isinstance(estimator, Rolling)))
-        return cls(game, estimator, schedule, detector, torch.zeros_like(game.positive), shocks=shocks)
+        estimator, detector = cls.estimators[method].cold(game), Detector.fresh(game.action_scale)
+        return cls(game, estimator, Schedule(half_life), detector, torch.zeros_like(game.positive), shocks=shocks)
 
     @classmethod
     def after(cls, fit: Fit, method: str, half_life: float | None, shocks: bool) -> Tracker:
         periods = int(fit.statistics.get("periods", 1))
         tracker = cls.cold(fit.game, method, half_life, shocks)
         tracker.history = fit.history and fit.history._replace(shocks=shocks)
-        tracker.estimator, tracker.coefficients = ESTIMATORS[method].after(fit), fit.coefficients
+        tracker.estimator, tracker.coefficients = cls.estimators[method].after(fit), fit.coefficients
         tracker.schedule = Schedule(half_life, periods, age=periods, buffered=periods)
-        tracker.outcomes = list(fit.memory.get("outcomes", ["quantity"] * (method == Rolling.method)))
+        tracker.outcomes = list(fit.memory.get("outcomes", ()))
         tracker._commit()
         return tracker
 
@@ -159,9 +156,6 @@ class Tracker:
         A few periods may lead to a game without an equilibrium, so after a failure they wait for more to join them.
         Those that still fail when the window is full are left out.
         """
-        if isinstance(self.estimator, Rolling):
-            self._roll(self.estimator)
-            return
         before = self.snapshot()
         try:
             self._update(commit)
@@ -186,14 +180,17 @@ class Tracker:
 
     def grow(self, stage: entry.Stage) -> None:
         """Move to the larger game of `stage`. A newcomer starts a warm-up, unless it can share one."""
-        assert stage.absent is not None
         sharing = self.schedule.warming and 2 * self.schedule.buffered < self.schedule.window(len(self.game.owner))
-        rolling = isinstance(self.estimator, Rolling)
-        if not rolling and (self.schedule.pending if sharing else self.schedule.buffered):
+        if self.schedule.pending if sharing else self.schedule.buffered:
             self.update(commit=not sharing)
-        larger = stage.game
-        if rolling:  # the game may have got finer effects since the rows were read
-            larger = with_links(self.game, larger.arguments()["links"][len(self.game.owner) :])
+        self._widen(stage.game, stage)
+        if sharing:
+            self.schedule.admit()
+        else:
+            self.schedule.restart(0)
+
+    def _widen(self, larger: Game, stage: entry.Stage) -> None:
+        assert stage.absent is not None
         growth = Growth(self.game, larger)
         pad = partial(padded, larger=growth.game, later=stage.batch.context, absent=stage.absent)
         self.estimator.grow(growth)
@@ -202,23 +199,8 @@ class Tracker:
         self.recent, self.pending = self.recent and pad(self.recent), list(map(pad, self.pending))
         self.history = self.history and self.history._replace(batch=pad(self.history.batch))
         self.detector = self.detector.widened(len(self.game.owner))
-        if rolling:  # blocks are short again, until the newcomer is known
-            self.schedule.age = min(self.schedule.age, FEWEST_PERIODS)
-        elif sharing:
-            self.schedule.admit()
-        else:
-            self.schedule.restart(0)
-
-    def _roll(self, estimator: Rolling) -> None:
-        self.history = window.extended(self.history, self.pending, self.labels, self.shocks)
-        self.pending, self.labels, self.schedule.pending, self.outcomes = [], [], 0, list(self.history.batch.outcomes)
-        self.recent = window.last(self.history.batch, int(min(window_length(self.schedule.half_life), MAX_PERIODS)))
-        self.game, self.coefficients = estimator.refit(self.game, self.coefficients, self.recent)
-        self.committed = self.game.positive
-        self._commit()
 
     def _update(self, commit: bool) -> None:
-        assert not isinstance(self.estimator, Rolling)
         schedule, recent, size = self.schedule, self.held(), self.schedule.window(len(self.game.owner))
         assert recent is not None
         new, decay = schedule.pending, schedule.decay(schedule.pending)
@@ -287,14 +269,12 @@ class Tracker:
         return following
 
     def _recalibrate(self, buffered: Batch) -> None:
-        assert not isinstance(self.estimator, Rolling)
         if self.recent is not None and self.recent.action.nan_to_num().any():
             kept = self.committed & (not self.estimator.lacks_unit(buffered))
             self.game = entry.recalibrated(self.game, self.usable(), kept, self.shapes)
             choose_method(self.game, self.estimator.method)  # some games know only from their data what they allow
 
     def _refit(self, buffered: Batch, seed: int | None) -> None:
-        assert not isinstance(self.estimator, Rolling)
         start = self.game.centre if self.coefficients is None else self.coefficients
         free = ~self.committed | (self.schedule.archived < 1)
         self.coefficients = self.estimator.refit(self.game, start, buffered, free, seed)
