@@ -13,6 +13,9 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+import pandas as pd
+import pyarrow
+import pyarrow.csv
 import torch
 from accuracy import RECIPE, draw, errors
 from baseline import fit_recipe
@@ -52,7 +55,7 @@ def one_game():
         rows.append((slow, quick, float(errors(recipe, test)), float(errors(fit.model, test))))
     slow, quick, their_error, our_error = np.median(rows, axis=0)
     result = f"{slow / quick:.1f}x ({quick * 1e3:.0f} against {slow * 1e3:.0f} ms)"
-    yield "default fit of one game", f"{result}, error {our_error:.3f} against {their_error:.3f}", "5x, more accurate"
+    yield "default fit of one game", f"{result}, error {our_error:.3f} against {their_error:.3f}", "20x, more accurate"
 
 
 def many_games():
@@ -62,11 +65,12 @@ def many_games():
     slow *= len(problems) / len(sample)
     totals = [float(simulator.coefficients.sum()) for simulator, _ in problems]
     options = {"descent": RECIPE, "normalisation": "simplex", "total": totals}
-    for dtype in (torch.float64, torch.float32):
-        quick, fits = timed(tg.fit_many, [seen for _, seen in problems], problems[0][0].game, dtype=dtype, **options)
-        gap = max(abs(fit.coefficients.numpy() - theta).max() for fit, theta in zip(fits[::10], thetas, strict=True))
-        result = f"{slow / quick:.1f}x ({quick:.1f} against {slow:.0f} s), θ within {gap:.0e}"
-        yield f"the 450 SUB fits of Figure 2, {dtype}", result, "10x"
+    datasets, game = [seen for _, seen in problems], problems[0][0].game
+    tg.fit_many(datasets[:1], game, descent=RECIPE, normalisation="simplex")  # loads the kernels
+    quick, fits = timed(tg.fit_many, datasets, game, **options)
+    gap = max(abs(fit.coefficients.numpy() - theta).max() for fit, theta in zip(fits[::10], thetas, strict=True))
+    result = f"{slow / quick:.0f}x ({quick:.2f} against {slow:.0f} s) on {torch.get_num_threads()} threads"
+    yield "the 450 SUB fits of Figure 2", f"{result}, θ within {gap:.0e}", "100x"
 
 
 def oracles():
@@ -91,26 +95,45 @@ def market_table(folder, firms, markets, periods):
     links = {(firm, firm % markets) for firm in range(firms)}
     links |= {(firm, int(random.integers(markets))) for firm in range(firms) if random.random() < 0.45}
     path = Path(folder, f"{firms}-{periods}.csv")
-    tg.Simulator(0, [(f"f{i}", f"m{k}") for i, k in sorted(links)]).table(periods, 0.1).to_csv(path, index=False)
+    table = tg.Simulator(0, [(f"f{i}", f"m{k}") for i, k in sorted(links)]).table(periods, 0.1)
+    pyarrow.csv.write_csv(pyarrow.Table.from_pandas(table), path, pyarrow.csv.WriteOptions(quoting_style="none"))
     return str(path)
 
 
-def command(*arguments):
-    """Seconds and peak GiB of one whole command."""
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+def command(*arguments, **environment):
+    """Seconds and peak GiB of one whole command, and the seconds of processor time."""
+    start, quiet = time.perf_counter(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen([sys.executable, "-m", *arguments], env=os.environ | environment, **quiet)
     _, status, usage = os.wait4(process.pid, 0)
     if os.waitstatus_to_exitcode(status) != (2 if "--mistake" in arguments else 0):
         raise RuntimeError(f"{arguments} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 2**20
+    return time.perf_counter() - start, usage.ru_maxrss / 2**20, usage.ru_utime + usage.ru_stime
+
+
+def trained(table, folder):
+    seconds, memory, busy = command("training.run", "--data", table, "--out", f"{folder}/run")
+    return f"{seconds:.1f} s ({busy:.0f} s of processor time), {memory:.2f} GiB"
 
 
 def large():
     with tempfile.TemporaryDirectory() as folder:
-        seconds, memory = command(
-            "training.run", "--data", market_table(folder, 2000, 700, 50), "--out", f"{folder}/run"
-        )
-    yield "2,000 firms, 700 markets, 50 periods: the whole run", f"{seconds:.1f} s, {memory:.2f} GiB", "30 s, 2 GiB"
+        result = trained(market_table(folder, 68_966, 24_138, 50), folder)
+    yield "100,000 links over 50 periods: the whole run", result, "60 s, 4 GiB"
+
+
+def short_lived():
+    day = np.arange(65_000) // 5
+    seller, quantity = day + np.arange(65_000) % 5, np.random.default_rng(0).uniform(5, 6, len(day))
+    rows = pd.DataFrame({"period": day, "firm": seller, "market": seller // 20, "quantity": quantity})
+    with tempfile.TemporaryDirectory() as folder:
+        rows.to_csv(table := f"{folder}/sellers.csv", index=False)
+        yield "13,000 days of sellers who stay for five: the whole run", trained(table, folder), "2 GiB"
+
+
+def compiling():
+    with tempfile.TemporaryDirectory() as folder:
+        cold, warm = (command("training.run", "--out", f"{folder}/{run}", NUMBA_CACHE_DIR=folder)[2] for run in "ab")
+    yield "compiling on the first `train`", f"{cold - warm:.1f} s of processor time, on top of {warm:.1f}", "20 s"
 
 
 def scaling():
@@ -137,7 +160,7 @@ def main():
     parser.add_argument("--only", default="", help="run the measurements whose function's name holds this text")
     only = parser.parse_args().only
     print("| work | measured | target |\n| --- | --- | --- |")
-    for measure in (one_game, oracles, large, many_games, scaling, start_up):
+    for measure in (one_game, many_games, oracles, short_lived, scaling, compiling, start_up, large):
         for row in measure() if only in measure.__name__ else ():
             print("|", " | ".join(row), "|", flush=True)
 

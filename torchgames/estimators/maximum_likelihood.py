@@ -65,7 +65,6 @@ def by_likelihood(
 
     def concluded(mode: Mode, constraints: Constraints) -> Fit:
         prior, point = mode.estimate.prior, mode.estimate.point
-        mode.previous.release()
         memory = Memory(constraints, prior.scale_source, point.shared, Archive.of(mode.estimate), dependence)
         mode.estimate.release()
         return likelihood_fit(game, prior, point, memory, batch)
@@ -149,6 +148,7 @@ def constrained_mode(
 
     within_bounds(minimise, descent, start, torch.zeros_like(game.positive), constraints.lower, constraints.upper)
     (mode,) = modes
+    mode.previous.release()
     if torch.equal(mode.estimate.prior.constraints.fixed, constraints.fixed):
         return mode
     # Pressing on a bound does not make a coefficient certain.

@@ -13,9 +13,9 @@ from torchgames.games.markets.linear import MAX_FIRMS_PER_MARKET, LinearMarket
 
 GIB = 2**30
 DEFAULT_MEMORY_GIB = 16.0
-# Bytes at the peak of the command `train`, rounded up from what benchmarks/speed.py measures.
-AT_REST, PER_ROW, PER_COEFFICIENT, PER_ENTRY = 0.7 * GIB, 300, 3000, 160
-PER_CELL, PER_RESPONSE, PER_DERIVATIVE = 100, 180, 30
+# Bytes at the peak of the command `train`, rounded up from measurements with and without hidden shocks.
+AT_REST, PER_ROW, PER_COEFFICIENT, PER_ENTRY = 2 * GIB, 300, 2500, 120
+PER_CELL, PER_DERIVATIVE, WITH_OUTCOME = 400, 50, 2.2
 
 
 def made_to_fit(game: Game, table: Table) -> Table:
@@ -41,7 +41,7 @@ def made_to_fit(game: Game, table: Table) -> Table:
 def bytes_needed(game: LinearMarket, periods: int, rows: int, with_outcome: bool) -> float:
     """A cell is one link in one period. Each market also has a square block of entries in the information matrix."""
     slots = len(game.slots)
-    per_cell = PER_CELL + (1 + with_outcome) * (PER_RESPONSE + PER_DERIVATIVE * slots)
+    per_cell = (PER_CELL + PER_DERIVATIVE * slots) * (WITH_OUTCOME if with_outcome else 1)
     links = game.market.bincount().clamp(max=MAX_FIRMS_PER_MARKET)
     shared = sum("firm" not in block.labels for block in game.blocks[:slots])
     entries = int((shared + (slots - shared) * links).square().sum())
