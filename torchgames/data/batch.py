@@ -116,7 +116,9 @@ class Observations(Dataset[Batch]):
 
     def label(self, period: int, action: int) -> str:
         """The period that a cell belongs to."""
-        return self.calendar.labels[self.calendar.period[period, action]] if self.calendar else self.periods[period]
+        return (
+            self.calendar.labels[int(self.calendar.period[period, action])] if self.calendar else self.periods[period]
+        )
 
     def on_time(self) -> Observations:
         """With only the cells that belong to `periods`. The others' actions are absent: all zero, with no outcomes."""

@@ -133,10 +133,9 @@ def compiled_descent(model: InverseGame, batch: Batch, settings: Descent) -> Cal
 
 def _coefficient_map(model: InverseGame) -> kernels.AffineMap:
     """`model.coefficients` as a map from the weights: `curvature`, and then `signed` row by row."""
-    moves = model.gain.new_zeros(len(model.learned), len(model.base)).scatter_(
-        1, model.learned[:, None], model.gain[:, None]
-    )
-    moves, curved = as_array(model.game.compensated(moves)), model.curvature.shape[-1]
+    changes = model.gain.new_zeros(len(model.learned), len(model.base))
+    changes.scatter_(1, model.learned[:, None], model.gain[:, None])
+    moves, curved = as_array(model.game.compensated(changes)), model.curvature.shape[-1]
     move, coefficient = np.divmod(np.flatnonzero(moves != 0), moves.shape[1])
     gains, paired, weight = moves[move, coefficient], move >= curved, move + (move - curved).clip(min=0)
     parts = ((coefficient, coefficient[paired]), (weight, weight[paired] + 1), (gains, -gains[paired]))

@@ -60,7 +60,6 @@ def terms(
             if beyond > 1:
                 loss, precision = loss + score * residual * math.log(beyond), precision / beyond
             losses[t, r], scores[t, r], weights[t, r] = loss, score * precision, weight * precision * precision
-    return losses, scores, weights, squares, exposures
 
 
 @kernel

@@ -50,7 +50,7 @@ class _Whole:
     def __init__(self, information: Tensor, near: LinearisedPrior, boost: float) -> None:
         self.ties = as_array(near.prior.constraints.tie), as_array(near.prior.free)
         parts = (information, near.precision, near.own, near.shared, near.prior.shared_precision)
-        self.factor = cholesky.bordered(*map(as_array, parts), *self.ties, boost)
+        self.factor = as_array(cholesky.bordered.on_tensors(*parts, *self.ties, boost))
         if not cholesky.factorise(self.factor):
             raise SolverError("the information matrix is not positive definite")
 
@@ -107,7 +107,7 @@ class _Bordered:
             indices, values = self.tie[indices], values * self.free[indices].prod(0)
         if kernels_suit(values):
             if not plans or not torch.equal(plans[0][0], indices):
-                plans[:] = [(indices, Plan(*indices.numpy(), len(diagonal)))]
+                plans[:] = [(indices, Plan(indices[0].numpy(), indices[1].numpy(), len(diagonal)))]
             factor = Factor(plans[0][1], as_array(values), as_array(diagonal), boost)
             return lambda rows, tolerance: torch.from_numpy(factor.solve(rows.numpy(), tolerance))
         matrix = sparse.csc_array((values.cpu().numpy(), tuple(indices.cpu().numpy())), information.shape)

@@ -112,8 +112,8 @@ class Likelihood:
         plain = coefficients.shape == self.game.centre.shape and kernels_suit(
             coefficients, *self.batch.context.values()
         )
-        if plain and self._compiled and (found := self._compiled.predict(coefficients)):
-            return Prediction(coefficients, None, *found)
+        if plain and self._compiled and (quick := self._compiled.predict(coefficients)):
+            return Prediction(coefficients, None, *quick)
         (context, observed, outcomes), game, coupling = self.batch, self.game, self.coupling
         context = coupling.context(game, coefficients, context) if coupling else context
         action = game.equilibrium(coefficients, context).action.expand_as(observed)

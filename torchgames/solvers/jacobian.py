@@ -150,12 +150,10 @@ class AggregativeJacobian:
     def gram(self, weight: Tensor) -> Tensor:
         if weight.ndim == 2 and self.compiles(weight):
             widths, local, assembly = self.markets.tight_blocks
-            blocks, arrays = (
-                np.empty(len(assembly.target)),
-                map(as_array, (self.direct, self.pull, self.counted, weight)),
-            )
-            kernels.gram.in_parts(len(widths), weight.numel(), *arrays, *self.markets.members, widths, local, blocks)
-            return assembly.matrix(torch.from_numpy(np.bincount(assembly.target.numpy(), blocks, assembly.entries)))
+            parts = (self.direct, self.pull, torch.as_tensor(self.counted), weight)
+            arrays, flat = [*map(as_array, parts), *self.markets.members, widths, local], np.empty(len(assembly.target))
+            kernels.gram.in_parts(len(widths), weight.numel(), *arrays, flat)
+            return assembly.matrix(torch.from_numpy(np.bincount(assembly.target.numpy(), flat, assembly.entries)))
         weight = weight.view_as(self.pull)
         weighted, supply = weight.unsqueeze(2) * self.direct, self._supply
         # With v = dQ and u = Σ w pull (pull v / 2 − direct), a market adds u vᵀ + v uᵀ to the links' own terms.

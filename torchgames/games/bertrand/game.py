@@ -14,7 +14,7 @@ from torchgames.data.table import Table
 from torchgames.errors import SolverError
 from torchgames.games.arguments import entry
 from torchgames.games.bertrand import calibration
-from torchgames.games.markets.compiled import Affine, known
+from torchgames.games.markets.compiled import Affine, known, multipliers
 from torchgames.games.markets.linear import LinearMarket, shifted
 from torchgames.games.markets.links import Links
 from torchgames.games.markets.market import ALIKE, Conduct
@@ -132,8 +132,8 @@ class Bertrand(LinearMarket):
 
     def forms(self, context: Context) -> tuple[Affine, Affine]:
         of_demand, of_cost = self._regressors(torch.zeros_like(self.usual_price), context)
-        demand = dict(zip(["intercept", *self.signals, "absence", "cross"], [1.0, *of_demand], strict=True))
-        cost = dict(zip(["slope", *self.cost_blocks], [context.get("tax", 0.0), 1.0, *of_cost], strict=True))
+        demand = multipliers(["intercept", *self.signals, "absence", "cross"], 1.0, *of_demand)
+        cost = multipliers(["slope", *self.cost_blocks], context.get("tax", 0.0), 1.0, *of_cost)
         marginal = Affine(
             demand | cost, {"slope": 2.0, "cross": 1.0}, {"cross": -1.0}, known(context, **self.hidden_shocks)
         )

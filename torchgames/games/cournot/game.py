@@ -16,7 +16,7 @@ from torchgames.errors import InputError
 from torchgames.games.cournot import calibration, identification
 from torchgames.games.cournot.capacity import tightness
 from torchgames.games.cournot.plants import plants
-from torchgames.games.markets.compiled import Affine, known
+from torchgames.games.markets.compiled import Affine, known, multipliers
 from torchgames.games.markets.linear import LinearMarket, shifted
 from torchgames.games.markets.links import Links
 from torchgames.games.markets.market import ALIKE, Conduct
@@ -129,8 +129,8 @@ class Cournot(LinearMarket):
 
     def forms(self, context: Context) -> tuple[Affine, Affine]:
         signals, cost_shifters = self._shifters(context)
-        demand = {"intercept": 1.0, **dict(zip(self.signals, signals, strict=True))}
-        cost = dict(zip(self.cost_blocks, [-1.0, *(-shifter for shifter in cost_shifters)], strict=True))
+        demand = multipliers(["intercept", *self.signals], 1.0, *signals)
+        cost = multipliers(self.cost_blocks, -1.0, *(-shifter for shifter in cost_shifters))
         own = {"slope": 1.0, "quadratic_cost": self._tightness(context)}
         marginal = Affine(demand | cost, own, {"slope": 1.0}, known(context, tax=-1.0, **self.hidden_shocks))
         return marginal, Affine(demand, {}, {"slope": 1.0}, known(context, demand_shock=1.0))

@@ -41,6 +41,10 @@ class Affine(NamedTuple):
     present: Tensor | None = None
 
 
+def multipliers(blocks: Sequence[str], *values: Tensor | float) -> dict[str, Tensor | float]:
+    return dict(zip(blocks, values, strict=True))
+
+
 def known(context: Context, **factors: float) -> list[tuple[float, Tensor]]:
     """The `known` terms for those of these entries that the context has."""
     return [(factor, context[name]) for name, factor in factors.items() if name in context]
@@ -56,7 +60,8 @@ class Form(NamedTuple):
     @classmethod
     def of(cls, affine: Affine, game: Market, shape: Sequence[int]) -> Form:
         slots = {block.name: slot for slot, block in enumerate(game.blocks)}
-        listed = [(part, slots[name], 1.0, value) for part in range(3) for name, value in affine[part].items()]
+        parts = {kernels.LEVEL: affine.level, kernels.OWN: affine.own, kernels.TOTAL: affine.total}
+        listed = [(part, slots[name], 1.0, value) for part in parts for name, value in parts[part].items()]
         listed += [(kernels.LEVEL, kernels.NONE, factor, value) for factor, value in affine.known]
         regressors = np.empty((sum(isinstance(value, Tensor) for *_, value in listed), *shape))
         terms, factors, column = [], [], 0
@@ -104,7 +109,8 @@ class CompiledMarket:
             return _Periods(Form.of(marginal, game, upper.shape), measured, upper, present)
 
         self.markets, self.market, self.slots = markets, as_array(game.market), as_array(game.slots)
-        self.now, self.earlier = periods(context), None
+        self.now = periods(context)
+        self.earlier: _Periods | None = None
         self.lower, self.reliability = np.zeros(self.now.upper.shape), carried.reliability if carried else 0.0
         if carried and self.reliability:
             self.played = as_array(carried.played)
@@ -143,7 +149,7 @@ class CompiledMarket:
 
     @np.errstate(all="ignore")
     def jacobian(self, coefficients: Tensor, values: Tensor, excess: Tensor, leak: Tensor) -> AggregativeJacobian:
-        (periods, links), now, earlier = self.lower.shape, self.now, self.earlier
+        (periods, links), now, earlier = self.now.upper.shape, self.now, self.earlier
         by_slot, kinds = as_array(coefficients)[self.slots], 1 + (now.outcome is not None)
         action, beyond, leaking = (np.ascontiguousarray(as_array(x)[:, :links]) for x in (values, excess, leak))
         _, stiffness, crowding = kernels.evaluate(*now.marginal, by_slot)
@@ -157,10 +163,9 @@ class CompiledMarket:
             idle, against = ~self.telling | held & (self._shocks(earlier, by_slot)[1] == 0), -self.carry * response
             kernels.add_derivatives(earlier.marginal, self.before, self.supplied, against * ~idle, direct, 0)
             if earlier.outcome:
-                for kind, weight in enumerate((against * idle, -self.carry)):
-                    kernels.add_derivatives(
-                        earlier.outcome, self.before, self.supplied, weight * self.seen, direct, kind
-                    )
+                weights = [against * idle * self.seen, -self.carry * self.seen]
+                for kind, weight in enumerate(weights):
+                    kernels.add_derivatives(earlier.outcome, self.before, self.supplied, weight, direct, kind)
         if now.outcome:
             _, own, total = (1 - self.reliability) * now.present * kernels.evaluate(*now.outcome, by_slot)
             played = self._played(action)
