@@ -16,10 +16,12 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+import pandas as pd
 import torch
 
 import torchgames as tg
 from torchgames.data.writing import write_table
+from torchgames.games.cournot.simulator import PAPER_LINKS
 from torchgames.games.shortcut import Shortcut
 from torchgames.results.prediction import Rows
 from training.cli import main as command
@@ -61,11 +63,11 @@ def accuracy(options):
     for name, errors in found.items():
         print(f"  {name:<11} at 2,000, 10,000, 25,000, 50,000 periods: {np.median(errors, 0).round(4)}")
     ratios = np.array(found["likelihood"])[:, 0] / np.array(found["batch"])[:, 0]
-    print(f"  online / batch at 2,000: median {np.median(ratios):.2f}, worst {ratios.max():.2f} (target 1.5)")
+    print(f"  online / batch at 2,000: median {np.median(ratios):.2f}, worst {ratios.max():.2f}")
 
 
 def recovery(options):
-    print("Error five half-lives after costs jump by 0.2, over the mean error before it (target 2)")
+    print("Error five half-lives after costs jump by 0.2, over the mean error before it")
     settings = [(50, 0.1), (200, 0.05), (200, 0.5), (1000, 0.1)]
     for method, (half_life, noise), who in itertools.product(METHODS, settings, ("a third of the links", "one link")):
         ratios, flagged, false_alarms = [], 0, 0
@@ -92,30 +94,59 @@ def recovery(options):
 
 
 def speed(options):
-    clock, periods = time.process_time if options.cpu else time.perf_counter, min(options.periods, 50_000)
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        table, rates = tg.Simulator(options.first_seed).table(periods, NOISE), {}
-        for name, rows in (("first.csv", table[:290]), ("all.csv", table), ("all.jsonl", table)):
-            write_table(rows, Path(folder, name))
-            for method in METHODS:
-                began, out = clock(), f"{folder}/{name}-{method}"
-                assert command(["stream", "--data", f"{folder}/{name}", "--out", out, "--method", method]) == 0
-                rates[name, method] = periods / (clock() - began)
-    print(f"The command on {periods:,} periods, from cold to the report, without imports (target 5,000 a second)")
-    for (name, method), rate in list(rates.items())[len(METHODS) :]:  # the first file only pays for the imports
-        print(f"  {method:<11} {Path(name).suffix:<7} {rate:,.0f} periods a second")
-    print("learn_one over the first 5,000 periods, updates included (target 2 ms)")
-    simulator = tg.Simulator(options.first_seed)
-    observations, frames = simulator.sample(5000, NOISE), simulator.table(5000, NOISE).groupby("period", sort=False)
-    forms = {"tensors": [observations[index] for index in range(5000)], "DataFrame": [rows for _, rows in frames]}
-    for method, form in itertools.product(METHODS, forms):
-        learner, times = tg.OnlineLearner(simulator.game, method=method), []
-        for period in forms[form]:
-            began = clock()
+    clock, periods = time.process_time if options.cpu else time.perf_counter, min(options.periods, 100_000)
+
+    def seconds(work, *arguments):
+        began = clock()
+        work(*arguments)
+        return clock() - began
+
+    def streamed(table, name):
+        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+            write_table(table, path := Path(folder, name))
+            return seconds(command, ["stream", "--data", str(path), "--out", f"{folder}/run"])
+
+    def forecast_and_learn(learner, periods):
+        for period in periods:
+            learner.predict_one(period)
             learner.learn_one(period)
-            times.append(1000 * (clock() - began))
-        mean, middle, longest = np.mean(times), median(times), max(times)
-        print(f"  {method:<11} {form:<10} mean {mean:.2f} ms, median {middle:.2f} ms, longest {longest:.0f} ms")
+
+    streamed(tg.Simulator(shocks=0.1).table(50, NOISE), "warm.csv")  # pays for the imports
+    for shocks in (0.0, 0.1):
+        print(f"From cold, with default settings, on data whose hidden shocks have the size {shocks}")
+        simulator = tg.Simulator(options.first_seed, shocks=shocks)
+        game, data, table = simulator.game, simulator.sample(periods, 0.1), simulator.table(periods // 2, 0.1)
+        times = {
+            "from tensors": seconds(tg.OnlineLearner(game).learn_many, data) / periods,
+            "with a half-life of 6": seconds(
+                tg.OnlineLearner(game, half_life=6).learn_many, data.batch.take(slice(5000))
+            )
+            / 5000,
+            "the command, from CSV": streamed(table, "all.csv") / (periods // 2),
+            "with a newcomer every tenth period": seconds(tg.OnlineLearner().learn_many, with_newcomers(shocks, 300))
+            / 300,
+        }
+        for name, each in times.items():
+            print(f"  {name:<36} {1 / each:>7,.0f} periods a second", flush=True)
+        frames = [rows for _, rows in table[: 29 * 3000].groupby("period", sort=False)]
+        for form, items in (("tensors", [data[index] for index in range(3000)]), ("a DataFrame", frames)):
+            learner = tg.OnlineLearner(game)
+            list(map(learner.learn_one, items[:2000]))
+            print(
+                f"  predict_one and learn_one, from {form}: {seconds(forecast_and_learn, learner, items[2000:]):.2f} ms"
+            )
+
+
+def with_newcomers(shocks, periods):
+    """The paper's game, which a new firm joins in every tenth period."""
+    newcomers = [(f"new {number}", str(1 + number % 7)) for number in range(periods // 10)]
+    simulator, parts = tg.Simulator(0, [*PAPER_LINKS, *newcomers], shocks=shocks), []
+    capacity = simulator.capacity
+    for number in range(len(newcomers)):
+        simulator.capacity = capacity * (torch.arange(len(capacity)) <= len(PAPER_LINKS) + number)
+        rows = simulator.table(10, 0.1).query("capacity > 0")
+        parts.append(rows.assign(period=rows["period"].astype(int) + 10 * number))
+    return pd.concat(parts)
 
 
 def reading(options):
@@ -184,7 +215,7 @@ if __name__ == "__main__":
     parser.add_argument("--games", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument(
-        "--periods", type=int, default=1_000_000, help="for endurance and memory; speed takes at most 50,000"
+        "--periods", type=int, default=1_000_000, help="for endurance and memory; speed takes at most 100,000"
     )
     parser.add_argument("--cpu", action="store_true", help="time by the CPU's clock, on a machine that is busy")
     options = parser.parse_args()
