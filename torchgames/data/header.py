@@ -55,6 +55,8 @@ class Layout(NamedTuple):
 @lru_cache(maxsize=4096)
 def clean(text: str) -> str:
     """A name without padding, spelled so that names that look equal are equal."""
+    if text.isascii() and text.isprintable():
+        return text.strip()
     return unicodedata.normalize("NFC", text.translate(_LOOKALIKES).strip())
 
 

@@ -12,8 +12,9 @@ from torchgames.forecasting.history import MAX_PERIODS
 from torchgames.results.record import FitRecord
 
 # The forecaster's weights are learned anew whenever the periods have grown by one part in so many: while its history
-# fills, and once that is full.
+# fills, and once that is full or has shown no shocks.
 RELEARN, RELEARN_LATER = 32, 4
+FEW_PERIODS = 64
 
 
 class Outlook:
@@ -58,5 +59,6 @@ class Outlook:
 
 def _stride(tracker: Tracker) -> int:
     periods = tracker.schedule.periods - tracker.schedule.pending
-    stride = periods // (RELEARN if periods < MAX_PERIODS else RELEARN_LATER)
+    often = periods < (MAX_PERIODS if tracker.persistent else FEW_PERIODS)
+    stride = periods // (RELEARN if often else RELEARN_LATER)
     return max(min(stride, int(tracker.schedule.freshness)) if tracker.patient else stride, 1)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 MAX_WINDOW, MIN_WINDOW, WINDOW_CELLS = 512, 16, 500_000
 REFIT_GROWTH = 4
 BLOCKS = 4  # a block is at most this fraction of the learner's age, or of a half-life, so the model is never far behind
-PATIENCE = 32  # the periods that a steady block may hold under a short half-life, if estimates can be had meanwhile
+PATIENCE = 48  # the periods that a steady block may hold under a short half-life, if estimates can be had meanwhile
 MAX_SPAN, MIN_SPAN = 16, 2
 
 
@@ -58,8 +58,8 @@ class Schedule:
         """How many more periods complete the block."""
         window = self.window(actions)
         age = self.age - self.pending
-        longest = min(max(age / BLOCKS**2, window / 2), 2 * window)  # long blocks are cheaper by the period
-        block = min(age / BLOCKS, max(self.freshness, PATIENCE * (patient and not self.warming)), longest)
+        longest = min(max(age / BLOCKS / 2, window / 2), 2 * window)  # long blocks are cheaper by the period
+        block = min(age / BLOCKS, PATIENCE if patient else min(self.freshness, longest))
         if self.warming:
             block = min(block, window - (self.buffered - self.pending), self.periods - self.pending - self.entered)
         return max(int(block), 1) - self.pending

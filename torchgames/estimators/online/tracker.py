@@ -101,6 +101,11 @@ class Tracker:
             isinstance(self.estimator, Recursive) and not self.schedule.warming and self.schedule.freshness < PATIENCE
         )
 
+    @property
+    def persistent(self) -> bool:
+        """Whether the residuals may persist, for all that the estimator knows."""
+        return self.shocks and (not isinstance(self.estimator, Recursive) or self.estimator.dependence.persistence > 0)
+
     def provisional(self, history: History, count: int) -> Tensor:
         """The coefficients after a step on the history's last `count` periods, which are pending. Nothing changes."""
         estimator = copy.copy(self.estimator)
