@@ -33,6 +33,7 @@ CHANGES_KEPT = 1000
 FIRST_WATCHED = 8  # the predictions before this many periods miss too widely to be a baseline
 UNUSUAL = 0.75  # a link's presence or absence is unusual if it was otherwise in this share of the recent periods
 REVIEW = 32  # the fewest periods between two searches for hidden shocks, each of which looks four times as far back
+MOST_FORESEEN = 0.8  # of the last residual. A jump makes residuals persist too, and must still show
 TRACE = 0.5  # periods' worth of the archive that outlive a change, for the sake of those who are absent now
 TRACE_NOISE = 0.2  # it counts as at least this noisy, or exact data from before would outweigh all that follows
 
@@ -104,7 +105,11 @@ class Tracker:
     @property
     def persistent(self) -> bool:
         """Whether the residuals may persist, for all that the estimator knows."""
-        return self.shocks and (not isinstance(self.estimator, Recursive) or self.estimator.dependence.persistence > 0)
+        return self.shocks and (not isinstance(self.estimator, Recursive) or self._persistence > 0)
+
+    @property
+    def _persistence(self) -> float:
+        return self.estimator.dependence.persistence if isinstance(self.estimator, Recursive) else 0.0
 
     def provisional(self, history: History, count: int) -> Tensor:
         """The coefficients after a step on the history's last `count` periods, which are pending. Nothing changes."""
@@ -255,14 +260,17 @@ class Tracker:
         """After a change in the `new` periods, how many of the last follow it.
 
         A market is not judged while a link's entry or exit is still unusual, as the model has yet to see such play.
+        What hidden shocks carry over from the period before is no surprise.
         """
         assert self.coefficients is not None
-        game, batch, feasible = self.game, window.last(recent, new), self.game.feasible_set(recent.context)
+        game, batch, feasible = self.game, window.last(recent, new + 1), self.game.feasible_set(recent.context)
         present = (feasible.lower < feasible.upper).expand_as(recent.action).to(recent.action)
         unusual = (present[-new:] - present[:-new].mean(0)).abs() > UNUSUAL
         market = market_numbers(game)
         judged = (sum_by(unusual.long(), market, len(market))[:, market] == 0) & (present[-new:] > 0)
         residual = (batch.action - game.equilibrium(self.coefficients, batch.context).action) / game.action_scale
+        earlier = residual.roll(1, 0).nan_to_num() * (torch.arange(len(residual), device=residual.device) > 0)[:, None]
+        residual = (residual - min(self._persistence, MOST_FORESEEN) * earlier)[-new:]
         found = self.detector.alarm(residual.where(judged, torch.nan), self.schedule.span)
         if found is None:
             return None
