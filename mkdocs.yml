@@ -45,6 +45,7 @@ nav:
   - Tutorials:
       - tutorials/spreadsheet.md
       - tutorials/live-stream.md
+      - tutorials/own-network.md
   - How-to:
       - how-to/choose.md
       - how-to/warnings.md
@@ -69,6 +70,7 @@ nav:
       - background/losses.md
       - background/likelihood.md
       - background/shocks.md
+      - background/networks.md
       - background/product-markets.md
   - Reference:
       - reference/api.md
