@@ -19,14 +19,15 @@ past, future = tg.Observations({"capacity": capacity, "features": weather}, play
 game = tg.Cournot(simulator.game.links, signals=[]).calibrated(past.batch)
 network = nn.Sequential(nn.Linear(4, 32), nn.SiLU(), nn.Linear(32, len(game.markets)))
 model = tg.NeuralGame(game, network, blocks=["intercept"])
+loss = tg.LikelihoodLoss(model, periods=len(past))
 optimizers = [
     torch.optim.Adam(model.network.parameters(), lr=0.01),
-    tg.optim.ExponentiatedGradient(model.simplex_parameters(), lr=0.2),
+    tg.optim.ExponentiatedGradient(model.simplex_parameters()),
 ]
-for epoch in range(1, 21):
+for epoch in range(1, 11):
     for batch in DataLoader(past, batch_size=32, shuffle=True):
         model.zero_grad()
-        tg.suboptimality_loss(model, batch).backward()
+        loss(batch).backward()
         for optimizer in optimizers:
             optimizer.step()
     if epoch % 5 == 0:

@@ -12,7 +12,8 @@ from training.cli import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "distributed.py"})  # it needs torchrun
+ELSEWHERE = ("distributed.py", "neural.py", "sequence.py")  # the first needs torchrun; test_neural.py runs the others
+EXAMPLES = sorted(script for script in (ROOT / "examples").glob("*.py") if script.name not in ELSEWHERE)
 
 
 def name_of(page):

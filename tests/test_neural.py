@@ -148,6 +148,18 @@ def test_halves_the_linear_error_with_twenty_features():
     assert np.linalg.norm(neural - future["quantity"]) < 0.25 * np.linalg.norm(linear - future["quantity"])
 
 
+def test_forecast_intervals_allow_for_what_the_network_has_memorised():
+    frame = table(400, 0.1, features=20)
+    fit = tg.fit_neural(frame[:480], steps=120, hidden=[32])
+    inside = "forecast_low <= quantity <= forecast_high"
+    covered = fit.predict(frame[480:], forecast_interval=0.9).eval(inside).mean()
+    assert 0.85 <= covered <= 0.95 and fit.statistics["optimism"] > 1
+    with pytest.warns(tg.FitWarning, match="may be too narrow"):
+        assert (
+            tg.as_fit(fit.model, frame[:480]).predict(frame[480:], forecast_interval=0.9).eval(inside).mean() < covered
+        )
+
+
 def test_units_offsets_and_absent_rows_change_nothing():
     frame = table().query("index % 7 != 3")
     other = frame.assign(feature_0=5e6 + 300 * frame["feature_0"], feature_1=1e-9 * frame["feature_1"])
@@ -237,7 +249,8 @@ def test_bad_input(frame, options, message):
         tg.fit_neural(frame, **options)
 
 
-def test_example():
+@pytest.mark.parametrize("name", ["neural.py", "sequence.py"])
+def test_example(name):
     with torch.random.fork_rng(devices=[]):
-        found = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "neural.py"))
+        found = runpy.run_path(str(Path(__file__).parents[1] / "examples" / name))
     assert found["error"] < 0.5 * found["baseline"]

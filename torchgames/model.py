@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgames.data.batch import Context, Observations
-from torchgames.data.table import Table
+from torchgames.data.table import Source
 from torchgames.errors import InputError
 from torchgames.games.base import Game
 from torchgames.solvers.eager import eager
@@ -96,7 +96,7 @@ class InverseGame(nn.Module):
         """The coefficients by block name, as users read them."""
         return self.game.split(self.game.reported(self.coefficients()))
 
-    def read(self, table: Table) -> Observations:
+    def read(self, table: Source) -> Observations:
         """A table's rows, with all that this model needs in their context."""
         return self.game.read(table)
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchgames.data.batch import Batch, Context, Observations
 from torchgames.data.features import with_features
-from torchgames.data.table import Table
+from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
 from torchgames.games.base import Game
 from torchgames.model import InverseGame
@@ -89,8 +89,8 @@ class NeuralGame(InverseGame):
             raise InputError(f"'{self.entry}' bounds the actions, so a network could fake any fit; give it a signal")
         return shared, context
 
-    def read(self, table: Table) -> Observations:
-        observations = self.game.read(table)
+    def read(self, table: Source) -> Observations:
+        observations = self.game.read(table := read_table(table, action=self.game.action_name))
         return with_features(observations, table, self.columns) if self.source == "features" else observations
 
     def arguments(self) -> dict[str, Any]:

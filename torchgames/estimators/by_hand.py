@@ -8,6 +8,7 @@ import torch
 from torchgames.data.batch import Batch, Observations
 from torchgames.data.table import Source, read_table
 from torchgames.errors import FitWarning, InputError
+from torchgames.estimators.optimism import optimism, residuals
 from torchgames.estimators.verdicts import BY_LIKELIHOOD_LOSS, conclude, implausibilities, limits_in
 from torchgames.forecasting.history import History, Shocks, wants_shocks
 from torchgames.likelihood.loss import LikelihoodLoss
@@ -18,7 +19,9 @@ from torchgames.results.fit import Fit
 
 
 @torch.no_grad()
-def as_fit(trained: InverseGame | LikelihoodLoss, data: Source | Observations, *, shocks: Shocks = "auto") -> Fit:
+def as_fit(
+    trained: InverseGame | LikelihoodLoss, data: Source | Observations, *, held_out: int = 0, shocks: Shocks = "auto"
+) -> Fit:
     """A model from your own loop as a `Fit`, which predicts, forecasts, answers what-ifs and can be saved.
 
     It holds a float64 copy of the model on the CPU, in money if the data have prices. It has no standard errors, as
@@ -27,7 +30,9 @@ def as_fit(trained: InverseGame | LikelihoodLoss, data: Source | Observations, *
     Args:
         trained: the model, or the `LikelihoodLoss` that trained it. Only that loss learns from prices, so only with
             it does the fit count on them to identify anything.
-        data: the periods that it was trained on, in order.
+        data: the periods that it was trained on, in order, and then any that were held out.
+        held_out: how many of the last periods it was not trained on. A network errs more on those, and its forecast
+            intervals are widened to match.
         shocks: as for `fit`.
     """
     model, method = (trained.model, BY_LIKELIHOOD_LOSS) if isinstance(trained, LikelihoodLoss) else (trained, "hand")
@@ -39,9 +44,14 @@ def as_fit(trained: InverseGame | LikelihoodLoss, data: Source | Observations, *
     batch = data.batch.like(model.gain)
     if batch.action.shape[-1] != len(model.game.owner):
         raise InputError(f"the game has {len(model.game.owner)} actions, but the data have {batch.action.shape[-1]}")
+    if held_out and not 1 < held_out < len(data):
+        raise InputError(f"held_out must be at least 2, and fewer than the {len(data):,} periods, not {held_out}")
     batch = batch._replace(outcomes={name: batch.outcomes[name] for name in sorted(varying(batch))})
     fit = neural_fit(model, batch) if isinstance(model, NeuralGame) else conclude(model, batch, method)
     fit.statistics["limits"] = limits_in(batch)
+    if held_out:
+        errors = residuals(model, batch)
+        fit.statistics["optimism"] = optimism(errors[-held_out:], errors)
     fit.history = History.of(batch, list(map(str, data.periods)), hidden and model.normalisation != "simplex")
     fit.warnings += implausibilities(fit)
     for message in fit.warnings:

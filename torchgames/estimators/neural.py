@@ -17,6 +17,7 @@ from torchgames.errors import FitWarning, InputError, SolverError
 from torchgames.estimators.fitting import StepHook, fit, prepare
 from torchgames.estimators.gmm.estimator import NONLINEAR
 from torchgames.estimators.joint_descent import PROGRESS, JointDescent, Round, rounded, suboptimality_in_nats
+from torchgames.estimators.optimism import optimism, residuals
 from torchgames.estimators.plan import HIDDEN, Plan
 from torchgames.estimators.verdicts import implausibilities, limits_in
 from torchgames.forecasting.history import History, Shocks, wants_shocks
@@ -109,6 +110,8 @@ def fit_neural(
         model, messages = _train(model, batch, descent, steps or STEPS, stage, hook)
     messages += plain.warnings * (method == "gmm")  # its slope stands
     statistics = {"periods": periods, "steps": descent.steps, "limits": limits_in(batch)}
+    errors = residuals(model, batch)
+    statistics["optimism"] = optimism(errors.where(held[:, None], torch.nan), errors)
     statistics |= {name: plain.statistics[name] for name in ("rests_on", "instrument_strength") if method == "gmm"}
     history = History.of(batch, list(map(str, data.periods)), persisting)
     found = _with_lags(Fit(model, "neural", statistics, messages, bool(batch.outcomes), history=history), lag_model)

@@ -36,8 +36,8 @@ class LikelihoodLoss(nn.Module):
     Attributes:
         outcomes: the names of those that it has seen.
         scale: the noise level of each action, then of each outcome, [responses]. Empty until the first batch.
-        unit: the factor on predicted outcomes. The simplex fixes the scale of utility, which prices may not share, so
-            the loss tracks that factor too. `as_fit` puts the coefficients themselves in money.
+        unit: the factor on predicted outcomes. Play does not show the unit or the level of prices, so the loss tracks
+            those too, and the model's own prices need not match. `as_fit` puts the coefficients in money.
     """
 
     scale: Tensor

@@ -125,6 +125,7 @@ def predict(
         if fit.forecaster is None:
             raise InputError("a forecast interval rests on past errors, and this fit has kept none; fit again")
         margin, feasible = fit.forecaster.margin(ahead, forecast_level).to(action), game.feasible_set(context)
+        margin = margin * _optimism(fit)
         low, high = (end.clamp(feasible.lower, feasible.upper) for end in (action - margin, action + margin))
         columns |= {"forecast_low": low, "forecast_high": high}
     if admits(newcomers) and (next_period is None or len(game.owner) > known):
@@ -153,6 +154,16 @@ def required_uncertainty(fit: FitRecord) -> Uncertainty:
         cure = "fit with the method 'likelihood'" if "likelihood" in fit.game.methods else "this game has none"
         raise InputError(f"intervals need a likelihood fit, and this one is by '{fit.method}'; {cure}")
     return fit.uncertainty
+
+
+def _optimism(fit: FitRecord) -> float:
+    """The factor by which errors on new periods exceed those on the fitted ones, beyond what the forecaster knows."""
+    if "optimism" not in fit.statistics and type(fit.model) is not InverseGame:
+        notice = (
+            "These intervals rest on periods that the network has seen, so may be too narrow; give as_fit held_out."
+        )
+        warnings.warn(notice, FitWarning, stacklevel=5)
+    return fit.statistics.get("optimism", 1.0)
 
 
 def _is_open(fit: FitRecord, block: str) -> bool:

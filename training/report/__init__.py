@@ -21,11 +21,11 @@ METHODS = {"sub": "the SUB loss", "vi": "the VI loss", "gmm": "GMM", "neural": "
 
 
 def write_report(
-    path: Path,
+    path: Path | str,
     fit: tg.Fit,
     observations: tg.Observations,
-    metrics: Mapping[str, Any],
-    deviations: pd.DataFrame | None,
+    metrics: Mapping[str, Any] = {},
+    deviations: pd.DataFrame | None = None,
 ) -> None:
     """Write the page, whole or not at all. A section whose metrics or deviations are absent says so."""
     play, table = sections.Play(fit, observations), sections.known_parameters(fit)

@@ -23,6 +23,7 @@ from torchgames.estimators.joint_descent import Iterates, penalty, suboptimality
 from torchgames.estimators.online import window
 from torchgames.estimators.online.schedule import REFIT_GROWTH, Schedule
 from torchgames.estimators.online.tracker import Tracker
+from torchgames.estimators.optimism import optimism, residuals
 from torchgames.forecasting.history import MAX_PERIODS
 from torchgames.games.base import Game
 from torchgames.games.growth import Growth
@@ -38,8 +39,9 @@ LR, BATCH_SIZE, AVERAGING = 0.01, 64, 0.02
 BLOCKS, LONGEST_BLOCK = 8, 32  # a block is at most this fraction of the learner's age, and at most so many periods
 MOST_STEPS, FEWEST_STEPS, EAGER = 2.0, 0.25, 512  # for each period: EAGER / age, within these bounds
 SLOWEST, SETTLING = 0.2, 400  # the step sizes fall as 1 / √(steps / SETTLING), down to this share
-PENALTY_RAMP = 1000  # steps; the full penalty would silence a network that has yet to learn anything
-LAST_CALIBRATION = 256  # periods
+PENALTY_RAMP = 400  # steps; the full penalty would silence a network that has yet to learn anything
+LAST_CALIBRATION, CATCH_UP = 256, 64  # periods; and the further steps after each, as θ starts anew
+JUDGED = 64  # periods whose errors tell the optimism
 ROUND = 512  # periods after which θ is measured from where it has got to, so that no drift can outrun its reach
 PATIENT = 16  # periods; a failure on fewer waits for more
 
@@ -53,6 +55,7 @@ class Joint:
         calibrated: the periods at which the last calibration was due; infinite if the game came calibrated.
         steps: those that the network has had.
         model: the average of the iterates, in the unit of any outcomes.
+        unseen, optimism: the residuals of the last periods, from before each was learned; and what they show.
     """
 
     method: str
@@ -65,6 +68,8 @@ class Joint:
     model: NeuralGame | None = None
     iterates: Iterates | None = None
     loss: LikelihoodLoss | None = None
+    unseen: Tensor | None = None
+    optimism: float = 1.0
 
     def learn(self, game: Game, replay: Batch, schedule: Schedule, new: int) -> Joint:
         """After the last `new` periods of `replay` have come."""
@@ -76,16 +81,20 @@ class Joint:
 
     def grow(self, growth: Growth) -> None:
         self.model, self.iterates, self.loss = self.model and grown(self.model, growth), None, None
+        if self.unseen is not None:
+            self.unseen = nn.functional.pad(
+                self.unseen, (0, len(growth.game.owner) - self.unseen.shape[1]), value=torch.nan
+            )
 
     def conclude(self, game: Game, coefficients: Tensor, recent: Batch) -> Fit:
         assert self.model is not None
         found = neural_fit(self.model, recent)
-        found.statistics["steps"] = self.steps
+        found.statistics |= {"steps": self.steps, "optimism": self.optimism}
         return found
 
     def stored(self) -> dict[str, Any]:
         """These keys are part of the checkpoint format."""
-        plain = ("method", "blocks", "hidden", "columns", "seed", "calibrated", "steps")
+        plain = ("method", "blocks", "hidden", "columns", "seed", "calibrated", "steps", "unseen", "optimism")
         return {name: getattr(self, name) for name in plain} | {
             "model": self.model and storage.pack_model(self.model),
             "iterates": self.iterates and self.iterates.stored(),
@@ -104,15 +113,20 @@ class Joint:
     def _learn(self, game: Game, replay: Batch, schedule: Schedule, new: int) -> None:
         periods, age = schedule.periods, min(schedule.age, 4 * (schedule.half_life or math.inf))
         steps = math.ceil(new * min(max(EAGER / max(age, 1), FEWEST_STEPS), MOST_STEPS))
+        if self.model is not None and new:
+            latest = residuals(self.model, window.last(replay, new))
+            self.unseen = torch.cat([latest[:0] if self.unseen is None else self.unseen, latest])[-JUDGED:]
         if self.model is None or REFIT_GROWTH * self.calibrated <= min(periods, LAST_CALIBRATION):
             self.model, self.iterates = self._calibrated(game, replay), None
             self.calibrated = REFIT_GROWTH ** (math.log2(periods) // math.log2(REFIT_GROWTH))
-            self.steps, steps = 0, int(MOST_STEPS * len(replay.action))
+            steps += min(len(replay.action), CATCH_UP)
         iterates = self.iterates if periods % ROUND >= new and self.iterates else self._restart(self.model)
         if isinstance(network := iterates.latest.network, FeatureNetwork):
             network.standardise(replay.context[iterates.latest.source], only_new=True)
         self._descend(iterates, replay, steps, schedule)
         self.model = iterates.average.settled(replay)
+        if self.unseen is not None and len(self.unseen) > min(PATIENT, periods / 2):
+            self.optimism = optimism(self.unseen, residuals(self.model, replay))
 
     def _descend(self, iterates: Iterates, replay: Batch, steps: int, schedule: Schedule) -> None:
         assert self.loss is not None
@@ -135,16 +149,18 @@ class Joint:
         return self.iterates
 
     def _calibrated(self, game: Game, replay: Batch) -> NeuralGame:
-        """From the fit without a network. The built-in one starts anew, as its units change."""
+        """In the units of these periods, with θ from the fit without a network. The network keeps its weights."""
         with warnings.catch_warnings(action="ignore", category=FitWarning), torch.enable_grad():
             plain = fit(Observations(*replay), game, method=self.method, shocks="none")
-        if self.model is not None and not isinstance(self.model.network, FeatureNetwork):
-            return NeuralGame(plain.game, self.model.network, **self.model.arguments(), start=plain.coefficients)
-        source = source_in(replay.context)
-        network = built_in(plain.game, replay.context[source], self.blocks, self.hidden)
-        return NeuralGame(
-            plain.game, network, self.blocks, source=source, columns=self.columns, start=plain.coefficients
-        )
+        if self.model is None:
+            source = source_in(replay.context)
+            network: nn.Module = built_in(plain.game, replay.context[source], self.blocks, self.hidden)
+            arguments: dict[str, Any] = {"blocks": self.blocks, "source": source, "columns": self.columns}
+        else:
+            network, arguments = self.model.network, self.model.arguments()
+        if isinstance(network, FeatureNetwork):
+            network.standardise(replay.context[arguments["source"]])
+        return NeuralGame(plain.game, network, **arguments, start=plain.coefficients)
 
 
 class JointTracker(Tracker):

@@ -228,7 +228,7 @@ class OnlineLearner:
 
     def _now(self, tracker: Tracker) -> FitRecord:
         now = self._outlook.of(tracker)
-        return self._networks.forecasting(now) if self._networks else now
+        return self._networks.forecasting(tracker, now) if self._networks else now
 
     def _known(self) -> Tracker:
         if self._tracker is None:

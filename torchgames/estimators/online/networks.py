@@ -18,6 +18,7 @@ from torchgames.estimators.online import entry
 from torchgames.estimators.online.joint import Joint, JointTracker
 from torchgames.estimators.online.tracker import Tracker
 from torchgames.estimators.plan import HIDDEN, Plan
+from torchgames.forecasting.forecaster import Forecaster
 from torchgames.forecasting.lags.forecaster import LagForecaster, replayed, unforecast
 from torchgames.forecasting.lags.model import LagModel
 from torchgames.games.base import Game
@@ -80,6 +81,7 @@ class Networks:
         joint = replace(self._joint(model.game, method), model=model)
         if isinstance(start, Fit):  # the tracker of "sub" needs no memory of a fit
             joint.steps = start.statistics.get("steps", start.statistics.get("periods", 0))
+            joint.optimism = start.statistics.get("optimism", 1.0)
             return JointTracker.of(Tracker.after(start, "sub", half_life, shocks), replace(joint, calibrated=math.inf))
         if model.entry is not None or (model.game.action_scale != 1).any():
             joint.calibrated = math.inf
@@ -108,12 +110,13 @@ class Networks:
         """How many of so many periods come before the network of lags learns again."""
         return min(self.lags.room, most) if self.lags else most
 
-    def forecasting(self, now: FitRecord) -> FitRecord:
-        """The learner's present estimate, with the network of lags on top of its forecaster."""
-        if self.lags is None:
-            return now
-        record = replace(now, lags=self.lags)
-        record.forecaster = now.forecaster and LagForecaster(now.model, now.forecaster, self.lags)
+    def forecasting(self, tracker: Tracker, now: FitRecord) -> FitRecord:
+        """The learner's present estimate, with any network of lags on top of its forecaster."""
+        statistics = {"optimism": tracker.estimator.optimism} if isinstance(tracker, JointTracker) else {}
+        record, plain = replace(now, statistics=now.statistics | statistics, lags=self.lags), now.forecaster
+        record.forecaster = (
+            LagForecaster(now.model, plain, self.lags) if isinstance(plain, Forecaster) and self.lags else plain
+        )
         return record
 
     def learn(self, tracker: Tracker, now: FitRecord | None, batch: Batch, labels: Sequence[str]) -> Context:
