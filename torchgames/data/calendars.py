@@ -9,6 +9,11 @@ _YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
 _NUMBERED = [re.compile(form, re.A) for form in (_YEAR + r"[-/:_ ](?P<part>\d{1,4})", r"(?P<part>\d\d?)[-/ ]" + _YEAR)]
 _SHORT_MONTH = re.compile(r"(?P<month>\d\d?)[-/](?P<year>\d\d)", re.A)
 _YEAR_AND_NAME = re.compile(r"(?P<year>\d\d?)[- ](?P<month>[^\W\d]{3,})")
+_COMPACT = {
+    "day-first": re.compile(r"(?P<day>\d\d?)(?P<month>0[1-9]|1[0-2])" + _YEAR, re.A),
+    "month-first": re.compile(r"(?P<month>0?[1-9]|1[0-2])(?P<day>\d\d)" + _YEAR, re.A),
+    "year-first": re.compile(_YEAR + r"(?P<month>0[1-9]|1[0-2])(?P<day>\d\d)", re.A),
+}
 
 
 def respelled(labels: Sequence[str]) -> list[str] | None:
@@ -20,6 +25,13 @@ def respelled(labels: Sequence[str]) -> list[str] | None:
             return _parts_of_years(found)
     found = _all_like(_SHORT_MONTH, labels) or _all_like(_YEAR_AND_NAME, labels)
     return _run_of_months([dates.joined(each.groupdict()) for each in found]) if found else None
+
+
+def compact_days(labels: Sequence[str], order: dates.Order) -> list[str] | None:
+    """Labels such as 31012020 in ISO form; None unless all are days. A spreadsheet may have dropped a leading zero."""
+    found = _all_like(_COMPACT[order], labels) if labels else []
+    days = [f"{each['year']}-{int(each['month']):02}-{int(each['day']):02}" for each in found]
+    return days if days and all(dates.seconds(day) is not None for day in days) else None
 
 
 def _all_like(pattern: re.Pattern[str], labels: Sequence[str]) -> list[re.Match[str]]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgames.data.calendars import compact_days
 from torchgames.data.dates import Order
 from torchgames.data.periods import is_in_order, timeline
 from torchgames.data.table_format import quoted
@@ -61,12 +62,26 @@ def arrange(labels: list[str], order: Order | None, usual: Order | None, where: 
             warnings.warn(notice, FitWarning, stacklevel=2)
         return Chronology(np.arange(len(labels)), labels, labels)
     _, first, period = np.unique(np.array(moments, dtype=object), return_index=True, return_inverse=True)
+    if not line.dated:
+        _doubt_numbers(labels, where)
     if line.rival:
         other = np.unique(np.array(timeline(labels, line.rival).moments, dtype=object), return_inverse=True)[1]
         if (other != period).any() and not (is_in_order(moments) or is_in_order(moments[::-1])):
             raise InputError(f"{where(0)}: {line.doubt(labels)}. The order of periods depends on it, so pass one.")
         warnings.warn(f"{where(0)}: {line.doubt(labels)}. Dates are read {line.order}.", FitWarning, stacklevel=2)
     return Chronology(period, [line.labels[at] for at in first], [labels[at] for at in first], line.order)
+
+
+def _doubt_numbers(labels: list[str], where: Callable[[int], str]) -> None:
+    """Numbers such as 31012020 may be days, which sort differently."""
+    orders: list[Order] = ["day-first", "month-first"]
+    readings = {order: days for order in orders if (days := compact_days(labels, order))}
+    if readings and not compact_days(labels, "year-first"):
+        ranks = np.argsort(list(map(int, labels)))
+        if any((np.argsort(days) != ranks).any() for days in readings.values()):
+            flags = " or ".join(f"--dates {order}" for order in readings)
+            notice = f"periods such as {quoted(labels[0])} are sorted as numbers. If they are dates, pass {flags}."
+            warnings.warn(f"{where(0)}: {notice}", FitWarning, stacklevel=3)
 
 
 def doubt_years(labels: list[str], where: Callable[[int], str]) -> None:

@@ -52,7 +52,8 @@ class Timeline(NamedTuple):
 
 def times(labels: Sequence[str]) -> Times | None:
     """The times of `Observations.periods`, or of some of them. None unless all are numbers, or all are dates."""
-    line = timeline(list(map(str, labels)))
+    labels = list(map(str, labels))
+    line = timeline(calendars.compact_days(labels, "year-first") or labels)
     if not line.moments or line.rival or None in line.moments:
         return None
     return Times(np.array(line.moments, dtype=np.float64), line.dated)
@@ -60,6 +61,8 @@ def times(labels: Sequence[str]) -> Times | None:
 
 def timeline(labels: list[str], order: Order | None = None, usual: Order | None = None) -> Timeline:
     """Read distinct labels, in their order of appearance. `usual` is the order to take if they allow several."""
+    if order and order != "year-first":
+        labels = calendars.compact_days(labels, order) or labels
     if all(map(str.isdecimal, labels)) and max(map(len, labels), default=0) <= 30:
         return Timeline(list(map(int, labels)), labels)
     labels = calendars.respelled(labels) or labels

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -15,8 +16,9 @@ import torch
 from torch import Tensor, nn
 
 from torchgames.data.batch import Batch, Context, Observations
+from torchgames.data.periods import times
 from torchgames.data.table import Source, Table, read_table
-from torchgames.errors import InputError
+from torchgames.errors import FitWarning, InputError
 from torchgames.estimators.online import entry, schema, window
 from torchgames.estimators.online.joint import JointTracker
 from torchgames.estimators.online.networks import Networks, Start
@@ -107,13 +109,19 @@ class OnlineLearner:
         """Take one period: its rows, or an item of `Observations`, whose action is [actions]."""
         if isinstance(period, Batch):
             self.learn_many(period.map(lambda values: values[None]))
-        elif self._networks:
-            self.learn_many(self._one_period(period))
-        elif (tracker := self._tracker) and (quick := self._shortcut.read(tracker.game, period, observed=True)):
+        elif (
+            not self._networks
+            and (tracker := self._tracker)
+            and (quick := self._shortcut.read(tracker.game, period, observed=True))
+        ):
+            _doubt_order(tracker, quick.label or "")
             with torch.no_grad():
                 tracker.take(quick.batch.like(tracker.game.centre), [quick.label or ""])
         else:
-            self.learn_many(self._one_period(period))
+            table = self._one_period(period)
+            if self._tracker and len(table):
+                _doubt_order(self._tracker, table.periods().labels[0])
+            self.learn_many(table)
 
     @torch.no_grad()
     def learn_many(self, periods: Batch | Observations | Source, before: ScoreHook | None = None) -> None:
@@ -314,6 +322,19 @@ def unpack(contents: Mapping[str, Any], game: Game | None = None, network: nn.Mo
     else:
         learner._tracker = schema.restored(packed["state"], learner.method, game, network)
     return learner
+
+
+def _doubt_order(tracker: Tracker, label: str) -> None:
+    """Numbers may start again, as the rounds of a new session do. Dates cannot."""
+    earlier = tracker.labels or (tracker.history.labels if tracker.history else None)
+    if label.isdecimal() or not earlier:
+        return
+    if (found := times([earlier[-1], label])) and found.dated and found.values[1] < found.values[0]:
+        notice = (
+            "A period is dated before the one that was learned last, and is taken to follow it, so forecasts and "
+            "hidden shocks will be wrong. Give periods oldest first, or all at once to learn_many, which sorts them."
+        )
+        warnings.warn(notice, FitWarning, stacklevel=3)
 
 
 def _method_for(start: Start, method: str | None) -> str:
