@@ -119,16 +119,21 @@ class Forecaster:
     def margin(self, horizons: np.ndarray, level: float) -> Tensor:
         """The distance from a forecast [periods, actions] within which a share `level` of observations fall.
 
-        It is the conformal quantile of past errors, each in units of its action's volatility at the time.
+        It is the conformal quantile of past errors, each in units of its action's volatility at the time. Errors of a
+        fit with barely more observations than coefficients say little, so it is then at least that of the last value.
         """
+        margin = self._margin(horizons, level)
+        if self._series.overfitted:
+            margin = np.maximum(margin, _conformal(self._series.changes, level))
+        return torch.from_numpy(margin)
+
+    def _margin(self, horizons: np.ndarray, level: float) -> np.ndarray:
         if not self.found:
-            errors = self._series.errors
-            spread = _mean_size(errors)
-            return torch.from_numpy(np.tile(spread * _quantile(errors / spread, level), (len(horizons), 1)))
+            return np.tile(_conformal(self._series.errors, level), (len(horizons), 1))
         recent = self._volatility(self._past, np.array([self._past.end - 1]))[0] * self._series.unit[: self._actions]
         learned = [self._horizon(int(ticks)) for ticks in horizons.clip(min=1)]
         widths = {id(each): recent * each.spread * _quantile(each.errors, level) for each in learned}
-        return torch.from_numpy(np.stack([widths[id(each)] for each in learned]))
+        return np.stack([widths[id(each)] for each in learned])
 
     @property
     def _actions(self) -> int:
@@ -204,6 +209,12 @@ class Forecaster:
     def _volatility(self, past: Filters, origins: np.ndarray) -> np.ndarray:
         recent, usual = (np.nan_to_num(past.mean("movement", origins, decay), nan=1.0) for decay in (SLOW, EVER))
         return (recent + STEADY * usual + STEADY**2)[:, : self._actions]
+
+
+def _conformal(errors: np.ndarray, level: float) -> np.ndarray:
+    """The size that a share `level` of such errors [periods, actions] stay within, [actions]."""
+    spread = _mean_size(errors)
+    return spread * _quantile(errors / spread, level)
 
 
 def _mean_size(errors: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from torchgames.model import InverseGame
 
 SHIFTERS = ("signal", "cost")
 FEWEST_CHANGES = 3
+FEWEST_PER_COEFFICIENT = 1.5
 FACTORS, FACTOR_PERIODS, FACTOR_COLUMNS = 5, 50, 128  # the most; the periods that each needs; the most shifters read
 NEAR = 0.5  # of the usual change in a residual
 
@@ -50,6 +51,16 @@ class Series:
         """Of the equilibrium without shocks, as large as they would be on new periods, [periods, actions]."""
         errors = (self._values - self._plain)[:, self.kinds[0]]
         return errors * shrinkage_of_residuals(float((~np.isnan(errors)).sum()), 2 * len(self.game.centre)) ** 0.5
+
+    @cached_property
+    def overfitted(self) -> bool:
+        """Whether the actions are so few that the coefficients can match them, whatever the errors to come."""
+        return int((~np.isnan(self._values[:, self.kinds[0]])).sum()) < FEWEST_PER_COEFFICIENT * len(self.game.centre)
+
+    @property
+    def changes(self) -> np.ndarray:
+        """Of the actions from one period to the next, [periods − 1, actions]."""
+        return np.diff(self._values[:, self.kinds[0]], axis=0)
 
     @property
     def outdone(self) -> bool:

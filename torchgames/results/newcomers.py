@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Literal, TypeVar, get_args
 
 import torch
+from torch import Tensor
 
 from torchgames.data.batch import Observations
 from torchgames.data.panel import named
@@ -16,6 +17,7 @@ from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
 from torchgames.games.growth import Growth, absent_values, admitting, padded
+from torchgames.games.markets.market import Market
 from torchgames.likelihood.uncertainty import Uncertainty
 from torchgames.model import InverseGame
 from torchgames.network import FeatureNetwork, members
@@ -25,6 +27,7 @@ from torchgames.results.record import FitRecord
 Newcomers = Literal["refuse", "typical"]
 
 NO_OUTPUT = "a network of your own has no output for a firm that it has not seen; give it a game with all the links"
+NEWCOMER_DRAWS = 100
 Answer = TypeVar("Answer")
 
 
@@ -92,6 +95,24 @@ def with_newcomers(fit: FitRecord, table: Table) -> FitRecord:
         history=history,
         memory={"reliability": fit.memory.get("reliability")},
     )
+
+
+def strangeness(known: Game, larger: Market, coefficients: Tensor) -> Uncertainty:
+    """The error of taking newcomers to be typical: each might as well be like any known link of its market.
+
+    `coefficients` are the larger game's. Where a market has under two known links, those of all markets stand in.
+    """
+    growth, generator, count = Growth(known, larger), torch.Generator().manual_seed(0), len(known.owner)
+    errors = coefficients.new_zeros(NEWCOMER_DRAWS, len(coefficients))
+    if count == 1:
+        return Uncertainty(growth.errors(coefficients[growth.position], errors[:, growth.position]))
+    for link in range(count, len(larger.owner)):
+        peers = (larger.market[:count] == larger.market[link]).nonzero()[:, 0].cpu()
+        peers = peers if len(peers) > 1 else torch.arange(count)
+        like, own = peers[torch.randint(len(peers), (NEWCOMER_DRAWS,), generator=generator)], larger.slots[:, link]
+        beyond_sample = ((len(peers) + 1) / (len(peers) - 1)) ** 0.5
+        errors[:, own] = (coefficients[larger.slots[:, like].T] - coefficients[own]) * beyond_sample
+    return Uncertainty(errors.index_fill(1, growth.position, 0.0)[:, growth.source])
 
 
 def grown(model: NeuralGame, growth: Growth) -> NeuralGame:

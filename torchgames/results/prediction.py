@@ -17,11 +17,11 @@ from torchgames.data.naming import naming_periods
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
-from torchgames.games.markets.market import as_market
+from torchgames.games.markets.market import Market, as_market
 from torchgames.games.shortcut import Period
 from torchgames.likelihood.uncertainty import Uncertainty, check_level, ends
 from torchgames.model import InverseGame
-from torchgames.results.newcomers import Newcomers, admits, unobserved, with_newcomers
+from torchgames.results.newcomers import Newcomers, admits, strangeness, unobserved, with_newcomers
 from torchgames.results.record import FitRecord
 
 CELLS_PER_INTERVAL = 20_000  # periods are taken this many actions at a time, as each needs hundreds of draws
@@ -102,7 +102,7 @@ def predict(
     next_period: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
     """Given the frame of the `next_period`, the rows follow the fitted ones whatever their label, and fill it."""
-    known = len(fit.game.owner)
+    smaller, known = fit.game, len(fit.game.owner)
     if admits(newcomers) and not isinstance(data, Observations | Rows):
         fit = with_newcomers(fit, unobserved(fit.game, read_table(data, action=fit.game.action_name)))
     rows, game = Rows.of(fit, data, compact=forecast_level is None and not _has_shocks(fit)), fit.game
@@ -126,6 +126,10 @@ def predict(
             raise InputError("a forecast interval rests on past errors, and this fit has kept none; fit again")
         margin, feasible = fit.forecaster.margin(ahead, forecast_level).to(action), game.feasible_set(context)
         margin = margin * _optimism(fit)
+        if len(game.owner) > known and isinstance(game, Market) and coefficients.ndim == 1:
+            doubt = strangeness(smaller, game, coefficients)  # past errors are those of known firms alone
+            low, high = _interval(game, doubt, coefficients, context, len(action), forecast_level)
+            margin = margin.hypot((high - action).maximum(action - low))
         low, high = (end.clamp(feasible.lower, feasible.upper) for end in (action - margin, action + margin))
         columns |= {"forecast_low": low, "forecast_high": high}
     if admits(newcomers) and (next_period is None or len(game.owner) > known):
