@@ -63,7 +63,7 @@ def findings(fit: tg.Fit, markups: pd.DataFrame | None, metrics: Mapping[str, An
             "Hidden demand or cost shocks persist from one period to the next (autocorrelation "
             f"{fit.forecaster.persistence:.2f}), and forecasts follow them."
         )
-    lines += [*_estimates(fit, markups), fit.statistics.get("rests_on", "")]
+    lines += [*_estimates(fit, markups), _conduct(fit), fit.statistics.get("rests_on", "")]
     return list(filter(None, lines))
 
 
@@ -123,6 +123,18 @@ def paragraphs(*parts: list[str]) -> str:
 def _distance(metrics: Mapping[str, Any]) -> list[str]:
     distance = metrics.get("distance_to_truth")
     return [] if distance is None else [f"Median distance to the true equilibrium: {distance:.4g}."]
+
+
+def _conduct(fit: tg.Fit) -> str:
+    if getattr(fit.game, "conduct", None) != "estimate":
+        return ""
+    row = fit.parameters().set_index("parameter").loc["conduct"]
+    if math.isnan(row["low"]):
+        return f"The conduct is not pinned down, so do not quote it. {row['note']}"
+    return (
+        f"The conduct is {row['estimate']:.2f}, with a 90% interval of {row['low']:.2f} to {row['high']:.2f}, where 0 "
+        "is Nash play and 1 is collusion."
+    )
 
 
 def _estimates(fit: tg.Fit, markups: pd.DataFrame | None) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,11 +14,12 @@ from torch import Tensor
 from torchgames.data.batch import Context, Observations
 from torchgames.data.header import clean
 from torchgames.data.table import Source
-from torchgames.errors import InputError
+from torchgames.errors import FitWarning, InputError
 from torchgames.games.markets.market import Market, as_market
 from torchgames.likelihood.uncertainty import ends
 from torchgames.results.prediction import Rows, required_uncertainty
 from torchgames.results.record import FitRecord
+from torchgames.results.tables import parameters
 from torchgames.results.what_if.observed import observations_in
 from torchgames.results.what_if.scenario import named
 
@@ -61,6 +63,18 @@ def has_markups(fit: FitRecord) -> bool:
     return fit.in_money and as_market(fit.game) is not None
 
 
+def assumed_margins(fit: FitRecord) -> str:
+    """A warning if most of the slopes, or the conduct, are not identified: markups follow from those."""
+    table = parameters(fit, 0.9).query("parameter in ('slope', 'conduct')")
+    for name, rows in table.groupby("parameter"):
+        if 2 * len(open_rows := rows[~rows["identified"].fillna(True)]) > len(rows):
+            return (
+                f"The data do not identify the {name}, so marginal costs and markups rest on assumed values, and their "
+                f"intervals may miss. {open_rows['note'].iloc[0]}"
+            )
+    return ""
+
+
 @torch.no_grad()
 def markups(fit: FitRecord, data: Source | Observations, level: float | None) -> pd.DataFrame:
     """A freely chosen price reveals its cost through the first-order conditions. So does a quantity, if the fit finds
@@ -77,6 +91,8 @@ def markups(fit: FitRecord, data: Source | Observations, level: float | None) ->
         elasticity = game.elasticities(coefficients, price, quantity, context).where(quantity > 0, torch.nan)
         return torch.stack([cost, price - cost, elasticity], -1)[..., seen, :]
 
+    if doubt := assumed_margins(fit):
+        warnings.warn(doubt, FitWarning, stacklevel=5)
     found = _with_ends(fit, measures, coefficients, ("marginal_cost", "markup", "elasticity"), level)
     return rows.with_columns({name: (torch.nan * price).masked_scatter(seen, values) for name, values in found.items()})
 

@@ -221,6 +221,13 @@ class Progress:
             self.contest.warm_up(game, held, [*self.tally.labels, *labels[:start]][-len(held.action) :])
         with suppress(tg.SolverError):  # the learner meets the same trouble, and reports it
             feasible, predicted = game.feasible_set(batch.context), model(batch.context)
+            given, batch = batch, self.contest.tamed(batch, predicted)
+            if len(wild := (batch.action.isnan() & ~given.action.isnan()).nonzero()):
+                self.tally.note(
+                    f"In period {quoted(labels[start + int(wild[0, 0])])}, a {game.action_name} of "
+                    f"{float(given.action[*wild[0]]):.6g} lies far beyond all before it, so it is left out of the "
+                    "reported errors; check for a typo."
+                )
             self.contest.score(game, batch, labels[start : start + periods], predicted)
             errors = (predicted - batch.action)[(feasible.lower < feasible.upper) & ~batch.action.isnan()]
             unshocked = {name: values for name, values in batch.context.items() if name not in game.hidden_shocks}
