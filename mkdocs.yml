@@ -52,6 +52,7 @@ nav:
       - how-to/reports.md
       - how-to/cournot.md
       - how-to/what-if.md
+      - how-to/policy.md
       - how-to/product-markets.md
       - how-to/forecasts.md
       - how-to/streaming.md
@@ -72,6 +73,7 @@ nav:
       - background/shocks.md
       - background/networks.md
       - background/product-markets.md
+      - background/design.md
   - Reference:
       - reference/api.md
       - reference/commands.md
