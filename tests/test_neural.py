@@ -150,7 +150,7 @@ def test_halves_the_linear_error_with_twenty_features():
 
 def test_forecast_intervals_allow_for_what_the_network_has_memorised():
     frame = table(400, 0.1, features=20)
-    fit = tg.fit_neural(frame[:480], steps=120, hidden=[32])
+    fit = tg.fit_neural(frame[:480], steps=300, hidden=[32])
     inside = "forecast_low <= quantity <= forecast_high"
     covered = fit.predict(frame[480:], forecast_interval=0.9).eval(inside).mean()
     assert 0.85 <= covered <= 0.95 and fit.statistics["optimism"] > 1

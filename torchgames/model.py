@@ -145,7 +145,7 @@ def _require_simplex(model: InverseGame, curvature: Tensor, signed: Tensor) -> N
     if model.normalisation == "simplex":
         stray = stray / curvature.abs().sum(-1)
     else:
-        stray = stray + (curvature.sum(-1) - model.origin.sum()).abs()
+        stray = stray + (curvature.sum(-1) - model.origin[..., : curvature.shape[-1]].sum(-1)).abs()
     if (stray > STRAY).any():
         raise InputError(
             "θ has left the simplex, as an ordinary optimizer such as Adam or SGD makes it, and so a loss could fall "

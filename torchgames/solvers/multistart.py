@@ -19,6 +19,7 @@ KEPT = 1e-12  # an excess that is only rounding
 COARSE = (1 / 8, 1 / 2, 1.0, 2.0, 4.0)
 FINE = (1 / 64, 1 / 32, *(step / 16 for step in range(1, 16) if step not in (2, 8)), 1.25, 1.5, 3.0, 8.0)
 BETWEEN = (1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4)
+ROUNDING = 1e-12  # of the reach
 ZOOMS = tuple(4.0**-power for power in range(2, 11))
 
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]  # [points, variables] to [points, parts] and [points, limits]
@@ -42,6 +43,11 @@ class Space:
     reach: Tensor
     stake: Tensor
     part: Tensor
+
+    def snapped(self, points: Tensor) -> Tensor:
+        """With each value that is beyond a bound, or within rounding of it, on that bound."""
+        near = ROUNDING * self.reach
+        return points.where(points > self.lower + near, self.lower).where(points < self.upper - near, self.upper)
 
 
 class Found(NamedTuple):
@@ -90,9 +96,9 @@ class Search:
                 raise _Spent
             self.evaluations += 1
             point = (scaled * unit)[None]
-            point = point + (point.clamp(space.lower, space.upper) - point).detach()  # undo rounding at a bound
+            point = point + (space.snapped(point.detach()) - point).detach()
             value, excess = self.function(point)
-            here = self._best_of(point.detach().clamp(space.lower, space.upper), value.detach(), excess.detach())
+            here = self._best_of(space.snapped(point.detach()), value.detach(), excess.detach())
             found, self.best = self._better(found or here, here), self._better(self.best, here)
             return torch.cat([value.sum(-1), excess[0]])
 
