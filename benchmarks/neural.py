@@ -95,9 +95,7 @@ def intervals(seeds, sizes):
             actual = future.batch.action.flatten().numpy()
             inside = (rows["forecast_low"] <= actual) & (actual <= rows["forecast_high"])
             interior = (actual > 0) & (actual < future.batch.context["capacity"].flatten().numpy())
-            print(
-                f"{name:8}{periods:6} periods, shocks {shocks} {inside[interior].mean():.1%} all {inside.mean():.1%}"
-            )
+            print(f"{name:8}{periods:6} periods, shocks {shocks} {inside[interior].mean():.1%} all {inside.mean():.1%}")
 
 
 def own_loop(seeds):

@@ -52,6 +52,6 @@ def pooled_regression(
         scatter = ((apart**2).sum(0) + WORTH * DIFFERENCE**2) / (freedom.sum(0) + WORTH)
         variance = ((weight * errors**2).sum(1) + variance) / (count + 1 - freedom.sum(1)).clip(min=1)
         weight = np.minimum(1, HUBER * np.sqrt(variance)[:, None] / np.abs(errors).clip(min=1e-100))
-    leverage = overlap * ((weighted @ covariance) * design).sum(-1)
+    leverage = ((weighted @ covariance) * design).sum(-1)
     inflation = (1 + OPTIMISM / max(count.sum() / max((count > 0).sum(), 1), 1)) / (1 - leverage).clip(min=0.5)
     return Regression(shared + apart, np.where(seen, errors * inflation, np.nan).T)
