@@ -9,10 +9,13 @@ import pytest
 import torch
 
 import torchgames as tg
-from tests.streams import metrics, stream, table
+from tests.streams import LINKS, metrics, stream, table
+from torchgames.results.checkpoint import VERSION
 from training.cli import main
 
-FIXTURES = Path(__file__).parent / "fixtures" / "version-1"
+FIXTURES = Path(__file__).parent / "fixtures"  # each was written by the release of its format; never regenerate them
+RUNS = sorted(str(file.parent.relative_to(FIXTURES)) for file in FIXTURES.glob("version-*/*/checkpoint.pt"))
+STREAMS = [name for name in RUNS if "stream" in name]
 
 
 @pytest.fixture(scope="module")
@@ -28,9 +31,12 @@ class Trap:
         return Path.touch, (self.path,)
 
 
-@pytest.mark.parametrize("name", ["cournot", "bertrand", "routing", "neural", "stream", "stream-sub"])
-def test_a_version_1_checkpoint_predicts_as_it_did(name, tmp_path):
-    """These files were written by the first release. Never regenerate them."""
+def test_every_format_has_fixtures():
+    assert {name.split("/")[0] for name in RUNS} == {f"version-{number + 1}" for number in range(VERSION)}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stored_run_predicts_as_it_did(name, tmp_path):
     folder = FIXTURES / name
     expected = tg.read_table(folder / "predicted.csv").frame()
     given = expected.loc[:, :"predicted"].iloc[:, :-1]
@@ -40,12 +46,18 @@ def test_a_version_1_checkpoint_predicts_as_it_did(name, tmp_path):
     pd.testing.assert_frame_equal(tg.read_table(tmp_path / "out.csv").frame()[expected.columns], expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["stream", "stream-sub", "cournot"])
-def test_a_stream_goes_on_from_a_version_1_checkpoint(name, tmp_path):
+@pytest.mark.parametrize("name", [*STREAMS, "version-1/cournot", "version-2/cournot"])
+def test_a_stream_goes_on_from_a_stored_run(name, tmp_path):
     run = shutil.copytree(FIXTURES / name, tmp_path / "run")
-    table(20).tail(8 * 4).to_csv(tmp_path / "more.csv", index=False)
+    if name.endswith(("shocks", "lags")):
+        whole, learned = tg.Simulator(0, LINKS, shocks=0.1, persistence=0.9).table(100, 0.02, prices=True), 80
+    elif name.endswith("neural"):
+        whole, learned = table(100), 80
+    else:
+        whole, learned = table(20, prices=name == "version-2/cournot"), 12
+    whole[learned * len(LINKS) :].to_csv(tmp_path / "more.csv", index=False)
     assert stream(tmp_path / "more.csv", run) == 0
-    assert metrics(run)["periods"] == 20 and metrics(run)["prediction_rmse"] < 0.2
+    assert metrics(run)["periods"] == whole["period"].nunique() and metrics(run)["prediction_rmse"] < 0.2
 
 
 def keys(stored, path=""):
@@ -54,13 +66,11 @@ def keys(stored, path=""):
     return {found for key, value in stored.items() for found in {f"{path}/{key}", *keys(value, f"{path}/{key}")}}
 
 
-@pytest.mark.parametrize("name", ["stream", "stream-sub"])
+@pytest.mark.parametrize("name", [name for name in STREAMS if name.startswith(f"version-{VERSION}/")])
 def test_a_learner_is_stored_under_the_keys_of_the_format(name, tmp_path):
     tg.OnlineLearner.load(FIXTURES / name).save(tmp_path)
     old, new = (torch.load(folder / "checkpoint.pt") for folder in (FIXTURES / name, tmp_path))
-    capacity = {"/game/state/usual_capacity"} if old["fit"]["game"]["kind"] == "Cournot" else set()
-    assert keys(new["learner"]) == keys(old["learner"]) | {f"/state{key}" for key in capacity}
-    assert keys(new["fit"]) == keys(old["fit"]) | capacity
+    assert keys(new["learner"]) == keys(old["learner"]) and keys(new["fit"]) == keys(old["fit"])
 
 
 def test_loading_runs_no_code(tmp_path):

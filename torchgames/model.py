@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
 
 import torch
@@ -156,6 +157,7 @@ def _require_simplex(model: InverseGame, curvature: Tensor, signed: Tensor) -> N
 
 def _fingerprint(game: Game) -> Tensor:
     """Of the names behind the positions. It is a tensor, as tools that store or average a state expect."""
-    labels = [game.action_labels, *({block.name: [block.size], **block.labels} for block in game.blocks)]
+    labels: list[Mapping[str, Sequence[object]]] = [game.action_labels]
+    labels += [{block.name: [block.size], **block.labels} for block in game.blocks]
     names = repr([[(key, list(map(str, values))) for key, values in part.items()] for part in labels])
     return torch.tensor(list(hashlib.sha256(names.encode()).digest()[:8]), device="cpu")

@@ -17,7 +17,7 @@ VALUES_SHOWN, PARTIES_SHOWN = 60, 24
 
 def policy_page(policy: tg.Policy) -> str:
     """One self-contained page, with no scripts and no requests."""
-    names = [column for column in policy.values if column != policy.lever]
+    names = [column for column in policy.values.columns if column != policy.lever]
     return PAGES.get_template("policy.html").render(
         policy=policy,
         names=names,

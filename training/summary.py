@@ -128,7 +128,7 @@ def _distance(metrics: Mapping[str, Any]) -> list[str]:
 def _conduct(fit: tg.Fit) -> str:
     if getattr(fit.game, "conduct", None) != "estimate":
         return ""
-    row = fit.parameters().set_index("parameter").loc["conduct"]
+    row = fit.parameters().set_index("parameter").loc[["conduct"]].iloc[0]
     if math.isnan(row["low"]):
         return f"The conduct is not pinned down, so do not quote it. {row['note']}"
     return (

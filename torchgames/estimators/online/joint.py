@@ -171,7 +171,8 @@ class JointTracker(Tracker):
     @classmethod
     def of(cls, tracker: Tracker, estimator: Joint) -> JointTracker:
         """Go on from a tracker's periods."""
-        joint = cls(**vars(tracker) | {"estimator": estimator})
+        fields: dict[str, Any] = vars(tracker) | {"estimator": estimator}
+        joint = cls(**fields)
         if estimator.model is None:
             return joint
         return replace(joint, game=estimator.model.game, coefficients=estimator.model.coefficients().detach())

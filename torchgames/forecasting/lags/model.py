@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,7 +28,7 @@ LR, WEIGHT_DECAY, AVERAGING = 0.01, 0.5, 0.02
 
 
 def checked_lags(lags: Sequence[int] | int) -> list[int]:
-    given = [lags] if isinstance(lags, numbers.Number | str) else list(lags)  # type: ignore[arg-type]
+    given = list(lags) if isinstance(lags, Iterable) and not isinstance(lags, str) else [lags]
     if not all(isinstance(lag, numbers.Integral) and 1 <= int(lag) <= LONGEST_LAG for lag in given):
         raise InputError(f"each lag must be a whole number of periods from 1 to {LONGEST_LAG:,}, not {lags}")
     return sorted(set(map(int, given)))

@@ -91,7 +91,8 @@ class Units(NamedTuple):
 
     def widened(self, actions: int) -> Units:
         more = actions - len(self.error)
-        return Units(*(torch.cat([x, x.new_full((more, *x.shape[1:]), torch.nan)]) for x in self[:-1]), self.cycles)
+        by_action = [torch.cat([x, x.new_full((more, *x.shape[1:]), torch.nan)]) for x in self[:-1]]
+        return Units._make([*by_action, self.cycles])
 
 
 def features(track: Track, rows: Tensor, lags: Sequence[int], units: Units, market: Tensor) -> Tensor:

@@ -77,9 +77,9 @@ def design(
     progress("comparing")
     rows = rows._replace(frame=rows.with_columns({lever.name: lever.by_row(values)}))
     effect = answer(fit, Scenario(rows, world, changed, str(question), observed), None if gains is None else level)
-    outcomes = [objective.outcome(side, side.equilibrium().action) for side in (lever.set(lever.neutral), changed)]
+    old, new = (objective.outcome(side, side.equilibrium().action) for side in (lever.set(lever.neutral), changed))
     measures = ["travel_time", "tax_revenue"] * (world.industry is None) + ["damage"] * (question.damage is not None)
-    total = pd.concat([table for table in (effect.total, incidence.totals(*outcomes, measures)) if len(table)])
+    total = pd.concat([table for table in (effect.total, incidence.totals(old, new, measures)) if len(table)])
     by_value, by_strength = curves(objective, values, effort, progress)
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=4)

@@ -36,9 +36,9 @@ def require_identified(fit: FitRecord, objective: Objective, values: Tensor, gai
 
 def stretches(objective: Objective, values: Tensor) -> list[str]:
     """Where play under the policy leaves the range in which the model makes sense."""
-    lever, messages = objective.lever, []
     if objective.market is None or not objective.in_money:
-        return messages
+        return []
+    lever, messages = objective.lever, []
     world = lever.set(values)
     before, after = lever.world.sales(lever.baseline), world.sales(world.equilibrium().action)
     missing = before["quantity"].clamp(max=0).sum() - after["quantity"].clamp(max=0).sum()

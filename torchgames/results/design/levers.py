@@ -192,7 +192,7 @@ class Toll(Lever):
         marginal = self.roads.marginal_times(world.coefficients, flow)
         paid = self.roads.costs(self.roads.reported(world.coefficients), flow, world.context)
         # Scaling all costs changes no route, so k · marginal − paid gives the system optimum for any k.
-        enough = (paid / marginal).where(marginal > 0, 1.0).max()
+        enough = (paid / marginal).where(marginal > 0, 1.0).max().item()
         factors = [1.0, enough] if enough > 1.001 else [1.0]
         pigou = [self._by_group((factor * marginal - paid).mean(0), "mean") for factor in factors]
         # With few roads tolled, drivers crowd the others, so the best tolls are lower than Pigou's.
