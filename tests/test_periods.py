@@ -223,3 +223,17 @@ def test_a_stream_takes_years_and_months(tmp_path):
     found = metrics(tmp_path / "run")
     assert same(tmp_path / "run", expected(SALES)) and found["last_period"] == "2020-07"
     assert not any("Ignored" in note for note in found["warnings"])
+
+
+def test_days_without_separators_need_their_order():
+    days = ["31012020", "01022020", "15122019"]
+    assert ordered(days, dates="day-first") == ["15122019", "31012020", "01022020"]
+    with pytest.warns(tg.FitWarning, match="sorted as numbers.*--dates day-first"):
+        assert ordered(days) == ["01022020", "15122019", "31012020"]
+
+
+def test_a_learner_doubts_a_period_dated_before_the_last():
+    frame, learner = relabelled(table(3), ["2020-01-02", "2020-01-03", "2020-01-01"]), tg.OnlineLearner()
+    learner.learn_many(frame[:8])
+    with pytest.warns(tg.FitWarning, match="dated before the one that was learned last"):
+        learner.learn_one(frame[8:])

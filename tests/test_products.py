@@ -1,5 +1,7 @@
 """Several products per firm, conduct and instruments under linear demand, against dense NumPy solutions."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -139,3 +141,27 @@ def test_a_merger_study_from_the_command_line(tmp_path, monkeypatch, no_report):
     pairs = pd.read_csv("pairs.csv")
     assert ((pairs["elasticity_high"] < 0) == (pairs["product"] == pairs["to_product"])).all()
     assert main(["predict", "run", "--data", "sales.csv", "--saving", "0.1", "--out", "nothing.csv"]) == 2
+
+
+def test_markups_say_when_they_rest_on_an_assumed_conduct():
+    table = cournot_market(conduct=0.5, firms=SINGLE).assign(signal=0.0, cost_fuel=0.0)
+    table = table.assign(
+        quantity=table.groupby("firm")["quantity"].transform("mean") + table["quantity"] - table["exact"]
+    )
+    fit = tg.fit(
+        table, tg.Cournot.from_table(table, conduct="estimate"), restrictions=[tg.Restriction("slope", value=1)]
+    )
+    with pytest.warns(
+        tg.FitWarning, match="do not identify the conduct, so marginal costs and markups rest on assumed"
+    ):
+        fit.markups(table)
+
+
+def test_the_summary_gives_an_estimated_conduct(tmp_path, capsys, no_report):
+    cournot_market(conduct=0.5).to_csv(tmp_path / "sales.csv", index=False)
+    flags = ["--data", str(tmp_path / "sales.csv"), "--out", str(tmp_path / "run"), "--conduct", "estimate"]
+    assert main(["train", *flags]) == 0
+    estimate, low, high = map(
+        float, re.findall(r"The conduct is (\S+), .* of (\S+) to (\S+),", " ".join(capsys.readouterr().out.split()))[0]
+    )
+    assert low < estimate < high and estimate == pytest.approx(0.5, abs=0.1)

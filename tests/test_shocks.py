@@ -311,3 +311,26 @@ def test_smoothing_matches_pandas_however_it_is_split(either_code):
 )
 def test_gaps_are_counted_in_the_usual_step(labels, gaps):
     assert Clock.of(labels).gaps(labels).tolist() == gaps
+
+
+def test_a_newcomer_gets_an_interval_as_wide_as_firms_differ():
+    frame = tg.Simulator(3, [(firm, "north") for firm in "ABCDEFGH"]).table(120, 0.02)
+    inside = []
+    for firm in "ABCDEFGH":
+        fit = tg.fit(periods(frame, 1, 100).query(f"firm != {firm!r}"))
+        found = fit.predict(periods(frame, 101), newcomers="typical", forecast_interval=0.9).query(f"firm == {firm!r}")
+        inside.append(
+            found["quantity"].clip(0, found["capacity"]).between(found["forecast_low"], found["forecast_high"])
+        )
+    assert pd.concat(inside).mean() > 0.75
+
+
+def test_a_fit_that_can_match_its_few_periods_does_not_trust_its_errors():
+    inside = []
+    for seed in range(8):
+        frame = tg.Simulator(seed, LINKS).table(23, 0.1)
+        found = tg.fit(periods(frame, 1, 3)).predict(periods(frame, 4), forecast_interval=0.9)
+        inside.append(
+            found["quantity"].clip(0, found["capacity"]).between(found["forecast_low"], found["forecast_high"])
+        )
+    assert pd.concat(inside).mean() > 0.8

@@ -7,6 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from torchgames import Polyhedron, SolverError
+from torchgames.solvers import pivoting
 from torchgames.solvers.monotone import response_matrix, solve_monotone
 
 INF = torch.inf
@@ -185,3 +186,13 @@ def test_response_matrix_matches_finite_differences(make):
     moved = -(response_matrix(operator, feasible, action, scale) @ push[..., None])[..., 0]
     assert moved.abs().max() > 1e-5
     assert_close(moved, (ahead - behind) / 2, atol=1e-8, rtol=0)
+
+
+def test_boxes_that_are_not_monotone_are_solved_where_pivoting_alone_cycles(monkeypatch):
+    matrix = 0.7 * normal(300, 6, 6) * (1 - ONES.diag()) + ONES.diag()
+    margin = normal(300, 6)
+    point, solved = pivoting.solve_box(matrix, margin, 0 * ONES, 3 * ONES)
+    stepped = (point + margin - (matrix @ point[..., None])[..., 0]).clamp(0, 3)
+    assert_close(stepped[solved], point[solved])
+    monkeypatch.setattr(pivoting, "PROXIMAL_STEPS", 1)
+    assert solved.sum() > pivoting.solve_box(matrix, margin, 0 * ONES, 3 * ONES)[1].sum()

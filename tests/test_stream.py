@@ -251,3 +251,13 @@ def test_a_newcomer_is_announced(tmp_path):
     TABLE.assign(firm=TABLE["firm"].mask(TABLE.index == 40, "a")).to_csv(tmp_path / "data.csv", index=False)
     assert stream(tmp_path / "data.csv", tmp_path / "run") == 0
     assert any("'a' is new in the market 'north'" in note for note in metrics(tmp_path / "run")["warnings"])
+
+
+def test_a_typo_does_not_decide_the_reported_errors(tmp_path):
+    frame = table(60).drop(columns="capacity")
+    frame.loc[200, "quantity"] = 1e9
+    frame.to_csv(tmp_path / "typo.csv", index=False)
+    assert stream(tmp_path / "typo.csv", tmp_path / "run") == 0
+    found = metrics(tmp_path / "run")
+    assert found["prediction_rmse"] < 0.5
+    assert any("'51'" in warning and "left out of the reported errors" in warning for warning in found["warnings"])
