@@ -55,7 +55,7 @@ def one_game():
         rows.append((slow, quick, float(errors(recipe, test)), float(errors(fit.model, test))))
     slow, quick, their_error, our_error = np.median(rows, axis=0)
     result = f"{slow / quick:.1f}x ({quick * 1e3:.0f} against {slow * 1e3:.0f} ms)"
-    yield "default fit of one game", f"{result}, error {our_error:.3f} against {their_error:.3f}", "20x, more accurate"
+    yield "default fit of one game", f"{result}, error {our_error:.3f} against {their_error:.3f}"
 
 
 def many_games():
@@ -70,7 +70,7 @@ def many_games():
     quick, fits = timed(tg.fit_many, datasets, game, **options)
     gap = max(abs(fit.coefficients.numpy() - theta).max() for fit, theta in zip(fits[::10], thetas, strict=True))
     result = f"{slow / quick:.0f}x ({quick:.2f} against {slow:.0f} s) on {torch.get_num_threads()} threads"
-    yield "the 450 SUB fits of Figure 2", f"{result}, θ within {gap:.0e}", "100x"
+    yield "the 450 SUB fits of Figure 2", f"{result}, θ within {gap:.0e}"
 
 
 def oracles():
@@ -86,7 +86,7 @@ def oracles():
     )
     quick, slow = np.median([(seconds(closed, 300), seconds(layered, 1)) for _ in range(15)], axis=0)  # in turns
     result = f"{slow / quick:,.0f}x ({quick * 1e3:.2f} against {slow * 1e3:.0f} ms)"
-    yield "loss and gradient, closed form against cvxpylayers", result, "1,000x"
+    yield "loss and gradient, closed form against cvxpylayers", result
 
 
 def market_table(folder, firms, markets, periods):
@@ -118,7 +118,7 @@ def trained(table, folder):
 def large():
     with tempfile.TemporaryDirectory() as folder:
         result = trained(market_table(folder, 68_966, 24_138, 50), folder)
-    yield "100,000 links over 50 periods: the whole run", result, "60 s, 4 GiB"
+    yield "100,000 links over 50 periods: the whole run", result
 
 
 def short_lived():
@@ -127,13 +127,13 @@ def short_lived():
     rows = pd.DataFrame({"period": day, "firm": seller, "market": seller // 20, "quantity": quantity})
     with tempfile.TemporaryDirectory() as folder:
         rows.to_csv(table := f"{folder}/sellers.csv", index=False)
-        yield "13,000 days of sellers who stay for five: the whole run", trained(table, folder), "2 GiB"
+        yield "13,000 days of sellers who stay for five: the whole run", trained(table, folder)
 
 
 def compiling():
     with tempfile.TemporaryDirectory() as folder:
         cold, warm = (command("training.run", "--out", f"{folder}/{run}", NUMBA_CACHE_DIR=folder)[2] for run in "ab")
-    yield "compiling on the first `train`", f"{cold - warm:.1f} s of processor time, on top of {warm:.1f}", "20 s"
+    yield "compiling on the first `train`", f"{cold - warm:.1f} s of processor time, on top of {warm:.1f}"
 
 
 def scaling():
@@ -143,23 +143,23 @@ def scaling():
     small, *larger = (np.array(output.split(), dtype=float) for output in outputs)
     for name, measured in zip(("periods", "links"), larger, strict=True):
         seconds, memory = measured / small
-        yield f"ten times the {name}", f"{seconds:.1f}x the time, {memory:.1f}x the memory", "12x"
+        yield f"ten times the {name}", f"{seconds:.1f}x the time, {memory:.1f}x the memory"
 
 
 def start_up():
-    names = ("run", "predict", "stream", "simulate", "reproduce")
+    names = ("run", "predict", "design", "stream", "simulate", "reproduce")
     for label, flag in (("--help", "--help"), ("an error in the flags", "--mistake")):
         slowest = max(median(command(f"training.{name}", flag)[0] for _ in range(3)) for name in names)
-        yield f"{label}, the slowest command", f"{slowest:.2f} s", "0.5 s"
+        yield f"{label}, the slowest command", f"{slowest:.2f} s"
     with tempfile.TemporaryDirectory() as folder:
-        yield "training.run without a table", f"{command('training.run', '--out', folder)[0]:.1f} s", "15 s"
+        yield "training.run without a table", f"{command('training.run', '--out', folder)[0]:.1f} s"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="run the measurements whose function's name holds this text")
     only = parser.parse_args().only
-    print("| work | measured | target |\n| --- | --- | --- |")
+    print("| work | measured |\n| --- | --- |")
     for measure in (one_game, many_games, oracles, short_lived, scaling, compiling, start_up, large):
         for row in measure() if only in measure.__name__ else ():
             print("|", " | ".join(row), "|", flush=True)
