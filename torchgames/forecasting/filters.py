@@ -39,11 +39,15 @@ class Filters:
         longer = Filters(series, max(self.end - keep, self.start))
         for key, sums in self._sums.items():
             name, decay, lag = key
-            before = np.nan_to_num(self._rows(sums, np.arange(self.end - lag, self.end)))
+            before = sums[-lag:]
+            if len(before) < lag:
+                before = np.concatenate([np.zeros((lag - len(before), *before.shape[1:])), before])
             longer._sums[key] = np.concatenate([sums[-keep:], _discounted(more[name], decay, before)])
         return longer
 
     def _rows(self, values: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+        if len(ticks) == 1 and (row := int(ticks[0]) - self.start) >= 0:  # as in a live stream, where each call counts
+            return values[row][None]
         rows = values[np.maximum(ticks - self.start, 0)]
         rows[ticks < self.start] = np.nan
         return rows

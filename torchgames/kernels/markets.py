@@ -62,6 +62,18 @@ def add_derivatives(
     _add_derivatives.in_parts(len(action), action.size, *form, action, total, weight, direct, kind)
 
 
+def responses(
+    conditions: np.ndarray, action: np.ndarray, upper: np.ndarray, leak: np.ndarray, pull: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each action is between its bounds, and how it follows its margin: (1, or `leak` at a bound) / stiffness.
+
+    It also writes crowding times that response to pull[:, 0].
+    """
+    found = np.empty(action.shape), np.empty(action.shape)
+    _responses.in_parts(len(action), action.size, conditions, action, upper, leak, pull, *found)
+    return found
+
+
 def clear(
     conditions: Iterable[np.ndarray], lower: np.ndarray, upper: np.ndarray, members: tuple[np.ndarray, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -127,6 +139,25 @@ def _add_derivatives(
                 value = factor * weight[t, link] * (1.0 if column == NONE else regressors[column, t, link])
                 variable = 1.0 if part == LEVEL else action[t, link] if part == OWN else total[t, link]
                 direct[t, kind, slot, link] += value * variable
+
+
+@kernel
+def _responses(
+    conditions: np.ndarray,
+    action: np.ndarray,
+    upper: np.ndarray,
+    leak: np.ndarray,
+    pull: np.ndarray,
+    free: np.ndarray,
+    response: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    for t in range(first, last):
+        for link in range(action.shape[1]):
+            free[t, link] = (action[t, link] > 0) & (action[t, link] < upper[t, link])
+            response[t, link] = (1.0 if free[t, link] else leak[t, link]) / conditions[OWN, t, link]
+            pull[t, 0, link] = conditions[TOTAL, t, link] * response[t, link]
 
 
 @kernel

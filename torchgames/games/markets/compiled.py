@@ -152,11 +152,8 @@ class CompiledMarket:
         (periods, links), now, earlier = self.now.upper.shape, self.now, self.earlier
         by_slot, kinds = as_array(coefficients)[self.slots], 1 + (now.outcome is not None)
         action, beyond, leaking = (np.ascontiguousarray(as_array(x)[:, :links]) for x in (values, excess, leak))
-        _, stiffness, crowding = kernels.evaluate(*now.marginal, by_slot)
-        free = ((action > 0) & (action < now.upper)).astype(float)
-        response = (free + leaking * (1 - free)) / stiffness
         direct, pull = np.zeros((periods, kinds, len(self.slots), links)), np.empty((periods, kinds, links))
-        pull[:, 0] = crowding * response
+        free, response = kernels.responses(kernels.evaluate(*now.marginal, by_slot), action, now.upper, leaking, pull)
         kernels.add_derivatives(now.marginal, action + beyond, kernels.supply(action, self.market), response, direct, 0)
         if earlier:  # a shock makes up for what the coefficients leave unexplained, so it moves against them
             held = (self.before == 0) | (self.before == earlier.upper)
