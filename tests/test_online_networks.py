@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import torchgames as tg
+from benchmarks import neural
 from tests.streams import lines, metrics, rejects, stream
 from tests.test_neural import LINKS, table
 from training import cli
@@ -155,3 +156,8 @@ def test_a_neural_run_goes_on_as_a_stream(tmp_path, no_report):
 def test_bad_input(start, options, message):
     with pytest.raises(tg.InputError, match=message):
         tg.OnlineLearner(start, **options).learn_many(table(2))
+
+
+def test_a_stream_learns_nonlinear_demand_and_does_not_run_off_along_a_bound():
+    """This game has links that are nearly always at a bound. The ratio is to the error of the linear fit."""
+    assert neural.error_ratio(neural.SHAPES["five features"], 250, 1000, neural.streamed)[0] < 0.5

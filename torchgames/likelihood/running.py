@@ -55,8 +55,9 @@ class RunningNoise(NamedTuple):
         if training:
             later, noise = later._rescaled(likelihood, prediction, noise)
             noise = continuation.with_variance_floor(likelihood, noise)
-            # Straight-through: on a bound that is rightly kept the score has mean zero, so this adds no bias.
-            pull = continuation.LOOSE * continuation.stuck(likelihood, prediction) * prediction.excess
+            # Straight-through, at bounds that are mostly left. Nothing would end a push beyond one that is kept.
+            left = noise._replace(censoring=later.tally[0] < later.tally[1]).censoring_at(prediction.excess)
+            pull = continuation.LOOSE * (left & continuation.stuck(likelihood, prediction)) * prediction.excess
             prediction = prediction._replace(values=prediction.values + (pull - pull.detach()))
         width = likelihood.responses.interior * (noise.deviation / self.size.flatten()).log()
         return (likelihood.loss(likelihood.terms(prediction, noise)) + width.sum()) / len(width), later
