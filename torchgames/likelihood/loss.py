@@ -26,7 +26,7 @@ class LikelihoodLoss(nn.Module):
     Observed play, and any outcomes such as prices, are the equilibrium plus noise with heavy tails, censored at the
     bounds. What is NaN is left out. Like batch normalisation, the loss tracks the noise levels in training mode, and
     only uses them after `eval()`. Training mode also gives an unusually noisy period less weight, and lets the data
-    pull on an action that is stuck on a bound, by the straight-through estimator.
+    pull on an action that is wrongly stuck on a bound.
 
     Args:
         model: an `InverseGame` or a `NeuralGame`. It is a submodule, so `to`, `train` and `eval` reach it too.

@@ -55,10 +55,8 @@ class RunningNoise(NamedTuple):
         if training:
             later, noise = later._rescaled(likelihood, prediction, noise)
             noise = continuation.with_variance_floor(likelihood, noise)
-            # Straight-through, at bounds that are mostly left. Nothing would end a push beyond one that is kept.
-            left = noise._replace(censoring=later.tally[0] < later.tally[1]).censoring_at(prediction.excess)
-            pull = continuation.LOOSE * (left & continuation.stuck(likelihood, prediction)) * prediction.excess
-            prediction = prediction._replace(values=prediction.values + (pull - pull.detach()))
+            with torch.no_grad():
+                noise = continuation.loosened(noise, continuation.wrongly_stuck(likelihood, prediction))
         width = likelihood.responses.interior * (noise.deviation / self.size.flatten()).log()
         return (likelihood.loss(likelihood.terms(prediction, noise)) + width.sum()) / len(width), later
 
