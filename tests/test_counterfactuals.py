@@ -296,6 +296,21 @@ def test_price_setter_that_exits_has_no_price():
     assert "below zero" in repr(fit.counterfactual(table, tax=50))
 
 
+def test_surplus_is_the_area_under_demand_when_a_price_setter_is_away():
+    fit, table = rivals(3)
+    rows = (answer := fit.counterfactual(table[:2], tax=1.0)).by_row
+    trapezia = (rows["baseline_quantity"] + rows["predicted_quantity"]) / 2 * rows["change"]
+    assert measures(answer.total)["change"]["consumer_surplus"] == pytest.approx(-trapezia.sum())
+
+
+def test_surplus_before_and_after_an_exit_is_of_one_utility():
+    fit, table = rivals(2)
+    inverse, sold = np.linalg.inv([[2, -0.5], [-0.5, 2]]), np.full(2, 20 - 1.5 * 26 / 3.5)
+    loss = (sold @ inverse @ sold - 9**2 * inverse[1, 1]) / 2
+    answers = fit.counterfactual(table, exit="f0"), fit.counterfactual(table, baseline=table[1:])
+    assert [measures(each.total)["change"]["consumer_surplus"] for each in answers] == pytest.approx([-loss, loss])
+
+
 def test_unidentified_absence_matters_only_for_an_exit():
     fit, table = rivals(2, unidentified=["", "", "Why.", "Why."] + [""] * 6)
     assert "Take the absence" in repr(fit.counterfactual(table, exit="f0"))

@@ -145,6 +145,15 @@ def test_price_setters_get_the_tax_and_cap_of_a_direct_search():
     assert fit.design(table, "cap", "firm", **QUICK).values["cap"].tolist() == pytest.approx([1.0, 1.5], rel=1e-3)
 
 
+def test_price_setters_are_led_to_their_costs_while_a_rival_is_away():
+    links = [("a", "m"), ("b", "m"), ("c", "m")]
+    fit = known(tg.Bertrand(links, signals=()), intercept=10.0, absence=1.0, cross=0.5, slope=2.0, scaled_cost=6.0)
+    table = pd.DataFrame(links[:2], columns=["firm", "market"]).assign(period=1)
+    assert fit.design(table, **QUICK).by_row["predicted"].tolist() == pytest.approx([3, 3], rel=1e-4)
+    # Sales below zero, under a huge tax, are no surplus.
+    assert lone(fit.design(table, objective="consumer_surplus", lower=-1, **QUICK)) == -1
+
+
 def test_the_mean_over_uncertainty_is_optimised_and_not_the_estimate():
     fit, table = symmetric()
     table["capacity"] = 0.2

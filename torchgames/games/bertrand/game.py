@@ -159,8 +159,14 @@ class Bertrand(LinearMarket):
         return {"quantity": quantity, "marginal_cost": marginal_cost, "profit": (action - marginal_cost) * quantity}
 
     def consumer_surplus(self, coefficients: Tensor, action: Tensor, context: Context) -> Tensor:
-        """qᵀ B⁻¹ q / 2, where B = diag(slope + cross) − cross 1 1ᵀ is minus the derivative of demand by the prices."""
-        quantity, (cross, give) = self.outcomes(coefficients, action, context)["quantity"], self._demand(coefficients)
+        """qᵀ B⁻¹ q / 2, where B = diag(slope + cross) − cross 1 1ᵀ is minus the derivative of demand by the prices.
+
+        B is of the links on sale, so that surplus falls with a price by that link's sales. A comparison with a world
+        that has more links marks those as `withdrawn` in the context, as buyers then value both by one utility.
+        """
+        quantity = self.outcomes(coefficients, action, context)["quantity"].clamp(min=0)
+        cross, give = self._demand(coefficients)
+        give = give * (self.present(context) | context.get("withdrawn", False))
         shared = cross * self.per_market(give * quantity).square() / (1 - cross * self.per_market(give))
         return (self.per_market(give * quantity.square()) + shared) / 2
 

@@ -28,7 +28,7 @@ def answer(fit: FitRecord, scenario: Scenario, level: float | None) -> Counterfa
         (before, old), (after, new) = scenario.played()
     ledger = Ledger(scenario, fit.in_money)
     compensated, saving_draws = fit.in_money and bool(after.merged.any()), None
-    sums = ledger.sums(before, old.action), ledger.sums(after, new.action)
+    sums = ledger.sums(before, old.action, after), ledger.sums(after, new.action, before)
     was, now = ledger.measures(before, sums[0]), ledger.measures(after, sums[1])
     earlier_play = before.by_product(old.action)
     by_row = {"predicted": new.action, "baseline": earlier_play, "change": _change(earlier_play, new.action)}
@@ -108,11 +108,10 @@ def _intervals(
 
     def play(periods: Tensor, draws: Tensor) -> Tensor:
         (before, old), (after, new) = scenario.during(periods, draws).played()
-        parts, actions = (before, after), (old.action, new.action)
         savings = [compensation.needed_saving(before, old.action, after)] if compensated else []
         savings = [compensation.totals(before, old.action, saving, ledger.levels["firm"]) for saving in savings]
-        sums = [ledger.sums(world, action) for world, action in zip(parts, actions, strict=True)]
-        rows = [actions[1].flatten(1), _change(before.by_product(old.action), new.action).flatten(1)]
+        sums = ledger.sums(before, old.action, after), ledger.sums(after, new.action, before)
+        rows = [new.action.flatten(1), _change(before.by_product(old.action), new.action).flatten(1)]
         return torch.cat([*rows, *(side[key].expand(len(draws), -1) for side in sums for key in layout), *savings], 1)
 
     by_row, totals = [], game.centre.new_zeros(())

@@ -61,8 +61,8 @@ class Ledger:
         has_surplus = world.industry.has_surplus
         self.has_surplus = has_surplus(scenario.before.coefficients) & has_surplus(world.coefficients)
 
-    def sums(self, world: World, action: Tensor) -> Entries:
-        """For play [..., periods, actions]."""
+    def sums(self, world: World, action: Tensor, other: World) -> Entries:
+        """For play [..., periods, actions], in a world that is compared with the `other`."""
         if world.industry is None:
             return {("action", world.game.action_name): action.sum(-2)}
         sales = world.sales(action) if self.in_money else {world.game.action_name: action}
@@ -79,7 +79,9 @@ class Ledger:
                 sums[name, "price"] = (level.sum(spent) / total).nansum(-2)
                 sums[name, "open"] = (total > 0).to(action).sum(-2)
         if self.in_money:
-            surplus = world.industry.consumer_surplus(world.coefficients, action, world.context)
+            here, there = (world.industry.present(side.context) for side in (world, other))
+            context = {**world.context, "withdrawn": there & (world.by_product(here.long()) == 0)}
+            surplus = world.industry.consumer_surplus(world.coefficients, action, context)
             sums["market", "consumer_surplus"] = surplus.sum(-2)
         return sums
 
