@@ -168,6 +168,30 @@ def test_units_offsets_and_absent_rows_change_nothing():
     np.testing.assert_allclose(scaled / 1e4, plain, atol=2e-5)  # training rounds to a few millionths
 
 
+def test_a_lone_dummy_is_a_feature_in_a_fit_and_in_a_stream():
+    frame = tg.Simulator(0, LINKS[:2]).table(36, 0.0)[["period", "firm", "market"]]
+    random = np.random.default_rng(0)
+    holiday = (np.arange(len(frame)) // 2 % 3 == 0).astype(float)
+    frame = frame.assign(feature_holiday=holiday, quantity=10 + 5 * holiday + 0.1 * random.normal(size=len(frame)))
+    learner = tg.OnlineLearner(neural=["intercept"], hidden=[16], shocks="none")
+    learner.learn_many(frame)
+    for fit in (tg.fit_neural(frame, steps=200, hidden=[16], shocks="none"), learner.to_fit()):
+        assert predicted(fit, frame) == pytest.approx(10 + 5 * holiday, abs=1)
+
+
+@pytest.mark.filterwarnings("ignore::torchgames.FitWarning")
+def test_a_moved_parameter_is_the_mean_over_the_periods_in_which_its_link_plays():
+    frame = table(12, features=1).assign(feature_0=lambda frame: 50 + frame["feature_0"]).drop(index=[0, 4, 8, 13])
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Linear(1, 1, bias=False), nn.Flatten(-2))
+    nn.init.constant_(network[0].weight, 0.001)
+    model = tg.NeuralGame(tg.Cournot.from_table(frame), network, ["cost"])
+    context, fit = model.read(frame).batch.context, tg.as_fit(model, frame)
+    cost = model.game.split(model.resolve(context)[0])["cost"].where(context["capacity"] > 0, torch.nan)
+    torch.testing.assert_close(fit.game.split(fit.coefficients)["cost"], cost.nanmean(0))
+    torch.testing.assert_close(fit.model(context), model(context))
+
+
 def test_the_seed_decides_and_the_global_generator_is_left_alone():
     frame, state = table(), torch.get_rng_state()
     first, again, other = (predicted(tg.fit_neural(frame, seed=seed, **QUICK), frame) for seed in (1, 1, 2))

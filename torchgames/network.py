@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, cast
 
-import pandas as pd
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -15,6 +14,7 @@ from torch.nn.functional import silu
 from torchgames.data.batch import Context
 from torchgames.errors import InputError
 from torchgames.games.base import Game
+from torchgames.games.membership import any_member, in_play, members
 
 SOFT_LIMIT = 3.0  # standard deviations beyond which a feature grows only as its logarithm
 FEW = 8  # periods
@@ -61,12 +61,16 @@ class FeatureNetwork(nn.Module):
         return (values * (self.last + self.own_last)).sum(-1)
 
     @torch.no_grad()
-    def standardise(self, features: Tensor, only_new: bool = False) -> None:
-        """Measure each output's features from their mean over these periods, in standard deviations.
+    def standardise(self, features: Tensor, playing: Tensor, only_new: bool = False) -> None:
+        """Measure each output's features from their mean, in standard deviations, over the periods in which it counts.
 
+        `playing` [periods, actions] tells features that are zero, as a dummy's often are, from those of no row.
         With `only_new`, only those that had never varied, and now have a few periods.
         """
-        pooled, seen = (part.expand(-1, *self.origin.shape) for part in self._pooled(features))
+        pooled, seen = self._pooled(features)
+        if self.members is not None:
+            seen = seen | any_member(self.members, playing, len(self.origin))[..., None]
+        pooled, seen = (part.expand(-1, *self.origin.shape) for part in (pooled, seen))
         pooled = pooled.where(seen, torch.nan)
         origin = pooled.nanmean(0).nan_to_num()
         deviation = (pooled - origin).square().nanmean(0).sqrt()
@@ -117,7 +121,8 @@ def source_in(context: Context) -> str:
     return source
 
 
-def built_in(game: Game, features: Tensor, blocks: Sequence[str], hidden: Sequence[int]) -> FeatureNetwork:
+def built_in(game: Game, context: Context, blocks: Sequence[str], hidden: Sequence[int]) -> FeatureNetwork:
+    features = context[source_in(context)]
     if features.ndim < 2 or features.shape[1:-1] not in ((), game.owner.shape):
         raise InputError(
             f"the built-in network takes features [periods, features] or [periods, {len(game.owner)}, features], "
@@ -125,16 +130,5 @@ def built_in(game: Game, features: Tensor, blocks: Sequence[str], hidden: Sequen
         )
     outputs = sum(block.size for block in game.blocks if block.name in blocks)
     network = FeatureNetwork(members(game, blocks) if features.ndim == 3 else None, features.shape[-1], outputs, hidden)
-    network.to(game.centre).standardise(features.to(game.centre))
+    network.to(game.centre).standardise(features.to(game.centre), in_play(game, context))
     return network
-
-
-def members(game: Game, blocks: Sequence[str]) -> Tensor:
-    """Pairs each coefficient of these blocks with the actions that have its labels, [2, pairs]."""
-    actions = pd.DataFrame({**game.action_labels, "all": ""}).rename_axis("action").reset_index()
-    by_name, first, pairs = {block.name: block for block in game.blocks}, 0, []
-    for block in (by_name[name] for name in blocks):
-        own = pd.DataFrame({**block.labels, "all": "", "output": range(first, first + block.size)})
-        pairs.append(own.merge(actions)[["output", "action"]])
-        first += block.size
-    return torch.tensor(pd.concat(pairs).to_numpy().T)

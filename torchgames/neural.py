@@ -14,6 +14,7 @@ from torchgames.data.features import with_features
 from torchgames.data.table import Source, read_table
 from torchgames.errors import InputError
 from torchgames.games.base import Game
+from torchgames.games.membership import any_member, in_play, members
 from torchgames.model import InverseGame
 
 TILT = math.log(3)  # the most by which an output can raise or lower the log of a positive coefficient
@@ -112,8 +113,10 @@ class NeuralGame(InverseGame):
         old, new = (values.amax(0) - values.amin(0) for values in (before, after))
         factor = torch.where(old > 1e-10 * before[0].abs(), new / old, 1.0)
         factor = torch.where(game.positive & (before[0] > 0), after[0] / before[0], factor)
-        shift = factor * (shared - before.mean(0))
-        model = NeuralGame(game, self.network, **self.arguments(), start=after.mean(0) + shift * game.positive)
+        counted = self._counted(before, context)
+        before, after = (values.where(counted, torch.nan).nanmean(0) for values in (before, after))
+        shift = factor * (shared - before)
+        model = NeuralGame(game, self.network, **self.arguments(), start=after + shift * game.positive)
         factor, shift = factor[self.moved], shift[self.moved]
         model.unit, model.offset = factor * self.unit, factor * self.offset + shift
         model.density = self.density / factor
@@ -124,6 +127,14 @@ class NeuralGame(InverseGame):
         if self.entry is not None:
             return f"A network supplies the context's '{self.entry}', so its coefficients are in the network's units."
         return f"A network moves {', '.join(self.moved_blocks)} from period to period, around the values shown."
+
+    def _counted(self, coefficients: Tensor, context: Context) -> Tensor:
+        """Where each of [periods, coefficients] acts on play. Elsewhere the network's output is arbitrary."""
+        counted = torch.ones_like(coefficients, dtype=torch.bool)
+        if self.entry is None and not (playing := in_play(self.game, context)).all():
+            acts = any_member(members(self.game, self.moved_blocks), playing, len(self.moved))
+            counted[:, self.moved] = acts | ~acts.any(0)
+        return counted
 
     def _move(self, shared: Tensor, output: Tensor) -> Tensor:
         if output.shape[-1:] != self.moved.shape:

@@ -98,7 +98,7 @@ def fit_neural(
         torch.default_generator.manual_seed(seed)
         if network is None and entry is not None:
             raise InputError(f"the built-in network moves blocks; to supply '{entry}', pass a network of your own")
-        network = built_in(game, batch.context[source], blocks, hidden) if network is None else copy.deepcopy(network)
+        network = built_in(game, batch.context, blocks, hidden) if network is None else copy.deepcopy(network)
         for weights in network.parameters():  # a user's own may have been drawn differently in each process
             weights.detach().copy_(shard.sum(weights.detach() * (shard.rank == 0)))
         # First-order steps are slow on the shared coefficients of real data, so those start at a fit of their own.

@@ -18,9 +18,10 @@ from torchgames.errors import FitWarning, InputError
 from torchgames.games.base import Game
 from torchgames.games.growth import Growth, absent_values, admitting, padded
 from torchgames.games.markets.market import Market
+from torchgames.games.membership import members
 from torchgames.likelihood.uncertainty import Uncertainty
 from torchgames.model import InverseGame
-from torchgames.network import FeatureNetwork, members
+from torchgames.network import FeatureNetwork
 from torchgames.neural import NeuralGame, positions
 from torchgames.results.record import FitRecord
 

@@ -27,6 +27,7 @@ from torchgames.estimators.optimism import optimism, residuals
 from torchgames.forecasting.history import MAX_PERIODS
 from torchgames.games.base import Game
 from torchgames.games.growth import Growth
+from torchgames.games.membership import in_play
 from torchgames.likelihood.loss import LikelihoodLoss
 from torchgames.likelihood.outliers import varying
 from torchgames.network import FeatureNetwork, built_in, source_in
@@ -122,7 +123,7 @@ class Joint:
             steps += min(len(replay.action), CATCH_UP)
         iterates = self.iterates if periods % ROUND >= new and self.iterates else self._restart(self.model)
         if isinstance(network := iterates.latest.network, FeatureNetwork):
-            network.standardise(replay.context[iterates.latest.source], only_new=True)
+            network.standardise(replay.context[iterates.latest.source], in_play(game, replay.context), only_new=True)
         self._descend(iterates, replay, steps, schedule)
         self.model = iterates.average.settled(replay)
         if self.unseen is not None and len(self.unseen) > min(PATIENT, periods / 2):
@@ -154,12 +155,12 @@ class Joint:
             plain = fit(Observations(*replay), game, method=self.method, shocks="none")
         if self.model is None:
             source = source_in(replay.context)
-            network: nn.Module = built_in(plain.game, replay.context[source], self.blocks, self.hidden)
+            network: nn.Module = built_in(plain.game, replay.context, self.blocks, self.hidden)
             arguments: dict[str, Any] = {"blocks": self.blocks, "source": source, "columns": self.columns}
         else:
             network, arguments = self.model.network, self.model.arguments()
         if isinstance(network, FeatureNetwork):
-            network.standardise(replay.context[arguments["source"]])
+            network.standardise(replay.context[arguments["source"]], in_play(game, replay.context))
         return NeuralGame(plain.game, network, **arguments, start=plain.coefficients)
 
 
