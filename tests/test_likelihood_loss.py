@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import torchgames as tg
+from tests.product_cases import logit_market
 from training import cli
 
 LINKS = [("A", "north"), ("B", "north"), ("B", "south"), ("C", "south")]
@@ -124,6 +125,16 @@ def test_a_model_trained_by_hand_becomes_a_fit_in_money(tmp_path):
     truth = tg.Fit(tg.InverseGame(simulator.game, start=simulator.coefficients), "truth", in_money=True)
     found, expected = (each.counterfactual(exact, exit="A").by_row["predicted"] for each in (fit, truth))
     assert (found - expected).abs().mean() < 0.02
+
+
+def test_a_logit_model_keeps_the_slope_that_it_starts_with_and_says_so():
+    table = logit_market(periods=30)
+    plain = tg.fit(table, tg.Logit)
+    loss = tg.LikelihoodLoss(tg.InverseGame(plain.game, start=plain.coefficients))
+    train(loss, plain.game.read(table), 2)
+    with pytest.warns(tg.FitWarning, match="does not learn the slope"):
+        fit = tg.as_fit(loss, table)
+    torch.testing.assert_close(*(each.game.split(each.coefficients)["slope"] for each in (fit, plain)))
 
 
 def test_the_trainer_descends_for_epochs_and_logs_sub_and_vi(tmp_path, no_report):

@@ -17,6 +17,12 @@ from torchgames.model import InverseGame
 from torchgames.neural import NeuralGame
 from torchgames.results.fit import Fit
 
+SLOPE_NOT_LEARNED = (
+    "A loop does not learn the slope of logit demand, which is still the one that the model started with. By default "
+    "that is a guess, and so are costs, markups and what-ifs, unless the model started from `tg.fit(table, tg.Logit)`: "
+    "give it that fit's `game`, and its `coefficients` as `start`."
+)
+
 
 @torch.no_grad()
 def as_fit(
@@ -53,6 +59,7 @@ def as_fit(
         errors = residuals(model, batch)
         fit.statistics["optimism"] = optimism(errors[-held_out:], errors)
     fit.history = History.of(batch, list(map(str, data.periods)), hidden and model.normalisation != "simplex")
+    fit.warnings += [SLOPE_NOT_LEARNED] * ("gmm" in model.game.methods and model.normalisation != "simplex")
     fit.warnings += implausibilities(fit)
     for message in fit.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)

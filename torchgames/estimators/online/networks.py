@@ -141,7 +141,10 @@ class Networks:
 
     def _joint(self, game: Game, method: str) -> Joint:
         if method not in ("likelihood", "sub"):
-            raise InputError(f"a network that moves parameters needs the method 'likelihood' or 'sub', not '{method}'")
+            raise InputError(
+                f"a stream cannot learn a network that moves the parameters of a {type(game).__name__} game, whose "
+                f"method is '{method}'; learn it from a whole table, with `train --neural` or `fit_neural`"
+            )
         return Joint(method, self.plan.blocks_in(game), self.plan.hidden, self.columns or None, self.plan.seed)
 
 
