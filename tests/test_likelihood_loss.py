@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 
 import pytest
 import torch
@@ -127,6 +128,16 @@ def test_a_model_trained_by_hand_becomes_a_fit_in_money(tmp_path):
     assert (found - expected).abs().mean() < 0.02
 
 
+def test_a_whole_dataset_is_a_batch_and_a_compiled_loss_becomes_a_fit():
+    _, data, model = problem(16)
+    likelihood = tg.LikelihoodLoss(model).eval()
+    assert likelihood(data) == likelihood(data.batch)
+    for loss in (tg.suboptimality_loss, tg.vi_loss, tg.predictability_loss):
+        assert loss(model, data) == loss(model, data.batch)
+    with warnings.catch_warnings(action="ignore", category=tg.FitWarning):
+        assert tg.as_fit(torch.compile(likelihood, backend="eager"), data).method == "likelihood_loss"
+
+
 def test_a_logit_model_keeps_the_slope_that_it_starts_with_and_says_so():
     table = logit_market(periods=30)
     plain = tg.fit(table, tg.Logit)
@@ -152,6 +163,7 @@ def test_the_trainer_descends_for_epochs_and_logs_sub_and_vi(tmp_path, no_report
         (lambda data, model: tg.LikelihoodLoss(model.game), "takes a model"),
         (lambda data, model: tg.LikelihoodLoss(model, math.nan), "size of the training set"),
         (lambda data, model: tg.LikelihoodLoss(model)(data.batch.take(slice(0))), "no periods"),
+        (lambda data, model: model(data.batch), "called on a context"),
         (lambda data, model: tg.as_fit(nn.Linear(1, 1), data), "takes one InverseGame"),
         (lambda data, model: tg.fit(data, model.game, method="sub", descent=tg.Descent(epochs=1)), "epochs are for"),
     ],

@@ -98,6 +98,14 @@ def test_a_network_of_ones_own_learns_with_theta_and_resumes_exactly(tmp_path):
         learner.learn_one(noisy[560:564].assign(firm=list("ABBD")))
 
 
+def test_a_network_with_batch_normalisation_learns_from_the_first_period():
+    frame = table(2, features=1)
+    network = nn.Sequential(nn.Flatten(-2), nn.BatchNorm1d(4), nn.Linear(4, 2))
+    learner = tg.OnlineLearner(tg.NeuralGame(tg.Cournot.from_table(frame), network, ["intercept"]))
+    learner.learn_many(frame)
+    assert learner.periods == 2 and np.isfinite(learner.predict_one(frame[-4:])["predicted"]).all()
+
+
 def test_a_network_may_supply_the_signal_from_tensors():
     simulator = tg.Simulator(1, LINKS)
     context, action, _ = batch = simulator.sample(60, 0.02).batch

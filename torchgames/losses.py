@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from torchgames.data.batch import Batch, Context
+from torchgames.data.batch import Batch, Context, Observations, as_batch
 from torchgames.errors import InputError
 from torchgames.games.base import Game
 from torchgames.model import InverseGame
@@ -17,7 +17,7 @@ Reduction = Literal["mean", "sum", "none"]
 
 
 def suboptimality_loss(
-    model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False
+    model: InverseGame, batch: Batch | Observations, reduction: Reduction = "mean", *, per_player: bool = False
 ) -> Tensor:
     """Σ_i max_{y_i} U_i(y_i, x_−i) − U_i(x): what the players would gain by each deviating alone.
 
@@ -29,6 +29,7 @@ def suboptimality_loss(
         reduction: "mean" or "sum" over those dimensions, or "none".
         per_player: keep a last dimension [players], with each player's own part.
     """
+    batch = as_batch(batch)
     game, action, (coefficients, context) = model.game, batch.action, model.resolve(batch.context)
     if reduction == "mean" and not per_player:
         return _mean_suboptimality(game, coefficients, action, context)
@@ -36,23 +37,27 @@ def suboptimality_loss(
     return _reduce(deviation_gains(game, coefficients, action, context), reduction, per_player)
 
 
-def vi_loss(model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False) -> Tensor:
+def vi_loss(
+    model: InverseGame, batch: Batch | Observations, reduction: Reduction = "mean", *, per_player: bool = False
+) -> Tensor:
     """max_y F(x) · (x − y): the same gain, with utilities linearised at the observed play.
 
     F stacks each player's negative marginal utility. The arguments are those of `suboptimality_loss`.
     """
+    batch = as_batch(batch)
     coefficients, context = model.resolve(batch.context)
     _require_linear(model.game, Batch(context, batch.action))
     return _reduce(linearised_gains(model.game, coefficients, batch.action, context), reduction, per_player)
 
 
 def predictability_loss(
-    model: InverseGame, batch: Batch, reduction: Reduction = "mean", *, per_player: bool = False
+    model: InverseGame, batch: Batch | Observations, reduction: Reduction = "mean", *, per_player: bool = False
 ) -> Tensor:
     """‖x − x*(θ)‖²: the squared distance from the observed play to the equilibrium. Not convex in θ.
 
     Unobserved actions are left out. The arguments are those of `suboptimality_loss`.
     """
+    batch = as_batch(batch)
     predicted = model(batch.context)
     error = torch.where(batch.action.isnan(), 0.0, predicted - batch.action.to(predicted))
     return _reduce(model.game.per_player(error.square()), reduction, per_player)

@@ -103,6 +103,11 @@ class InverseGame(nn.Module):
 
     def resolve(self, context: Context) -> tuple[Tensor, Context]:
         """The coefficients and context that the game is played with. Every loss and prediction starts here."""
+        if not isinstance(context, Mapping):
+            raise InputError(
+                f"a model is called on a context, such as `batch.context` or `model.read(table).batch.context`, "
+                f"not on a {type(context).__name__}"
+            )
         if not self._began_off_simplex:
             _require_simplex(self, self.curvature, self.signed)
         coefficients = self.coefficients()

@@ -170,3 +170,8 @@ class ObservationStream(IterableDataset[Batch]):
         if isinstance(self.source, Observations):
             return map(self.source.__getitem__, range(own, len(self.source), workers))
         return (chunk[index] for chunk in (() if own else self.source()) for index in range(len(chunk)))
+
+
+def as_batch(periods: Batch | Observations) -> Batch:
+    """A whole dataset is one batch."""
+    return periods.batch if isinstance(periods, Observations) else periods

@@ -41,6 +41,7 @@ def as_fit(
             intervals are widened to match.
         shocks: as for `fit`.
     """
+    trained = getattr(trained, "_orig_mod", trained)  # what `torch.compile` has wrapped
     model, method = (trained.model, BY_LIKELIHOOD_LOSS) if isinstance(trained, LikelihoodLoss) else (trained, "hand")
     if not isinstance(model, InverseGame) or model.curvature.ndim > 1:
         raise InputError("as_fit takes one InverseGame or NeuralGame, without copies, or its LikelihoodLoss")

@@ -25,8 +25,8 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Sequence[str], lags: Sequence[int], hidden: Sequence[int], seed: int) -> Plan:
-        if not len(hidden) or min(hidden) < 1:
-            raise InputError("the widths in hidden must be positive, with at least one width")
+        if isinstance(hidden, int) or not len(hidden) or min(hidden) < 1:
+            raise InputError("the widths in hidden must be positive, with at least one width, as in [64, 64]")
         return cls([blocks] if isinstance(blocks, str) else list(blocks), checked_lags(lags), list(hidden), seed)
 
     def moves_game(self, game: Game, features: bool) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchgames.data.batch import Batch
+from torchgames.data.batch import Batch, Observations, as_batch
 from torchgames.errors import InputError
 from torchgames.games.base import Game
 from torchgames.likelihood.objective import Likelihood
@@ -46,16 +46,19 @@ class LikelihoodLoss(nn.Module):
     def __init__(self, model: InverseGame, periods: int | None = None) -> None:
         super().__init__()
         if not isinstance(model, InverseGame):
-            raise InputError(f"LikelihoodLoss takes a model, such as tg.InverseGame(game), not {type(model).__name__}")
+            cure = "; compile the loss, or the model's network, instead" * hasattr(model, "_orig_mod")
+            raise InputError(
+                f"LikelihoodLoss takes a model, such as tg.InverseGame(game), not {type(model).__name__}{cure}"
+            )
         if periods is not None and not (periods >= 1 and model.curvature.ndim == 1):
             raise InputError("periods is the size of the training set: at least 1, and for a model without copies")
         self.model, self.periods, self.outcomes = model, periods, list[str]()
         for name in RunningNoise._fields:
             self.register_buffer(name, model.gain.new_zeros(0))
 
-    def forward(self, batch: Batch, model: InverseGame | None = None) -> Tensor:
+    def forward(self, batch: Batch | Observations, model: InverseGame | None = None) -> Tensor:
         """For any leading dimensions. Another `model` of the game, such as an average, is judged by the same noise."""
-        model, noise = self.model if model is None else model, None
+        batch, model, noise = as_batch(batch), self.model if model is None else model, None
         if len(self.scale) and not (self.training and _observed(batch).difference(self.outcomes)):
             noise = RunningNoise(*map(self.get_buffer, RunningNoise._fields))
         else:

@@ -136,9 +136,10 @@ class Joint:
         held = count / min(schedule.periods, MAX_PERIODS)  # a few periods must not undo a fit that kept none
         self.loss.periods = count
         in_nats = suboptimality_in_nats(model, window.last(replay, BATCH_SIZE)) if self.method == "sub" else None
+        size = min(BATCH_SIZE, max(count, 2))  # batch normalisation refuses a batch of one
         for _ in range(steps):
             self.steps += 1
-            batch = replay.take(torch.multinomial(recency, min(BATCH_SIZE, count), replacement=True))
+            batch = replay.take(torch.multinomial(recency, size, replacement=True))
             with torch.enable_grad():
                 loss = in_nats(model, batch) / len(batch.action) if in_nats else self.loss(batch)
                 loss = loss + min(self.steps / PENALTY_RAMP, 1) * penalty(model.network) / max(count, BATCH_SIZE)
