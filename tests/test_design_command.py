@@ -36,6 +36,11 @@ def test_rows_come_in_order_with_the_tax_and_tables_and_a_page_beside_them(desig
     assert HOSTILE not in page
 
 
+def test_a_negative_amount_may_have_an_exponent(design):
+    assert design("--lower", "-1e3", "--upper", "-5e-1") == 0
+    assert pd.read_csv("out.policy.csv")["tax"].tolist() == [-0.5, -0.5]
+
+
 def test_no_file_of_the_users_is_lost_and_earlier_outputs_are_replaced(design):
     for name in ("out.csv", "out.policy.csv", "out.html"):
         Path(name).write_text("mine")

@@ -53,6 +53,6 @@ def standard_errors(function: Callable[[Tensor], Tensor], coefficients: Tensor, 
     return (squares / len(errors)).sqrt() / step
 
 
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
+def check_level(level: float | None) -> None:
+    if level is None or not 0 < level < 1:
         raise InputError(f"an interval's level must lie between 0 and 1, such as 0.9, not {level}")
