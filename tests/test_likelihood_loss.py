@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import torchgames as tg
+from tests.product_cases import logit_market
 from training import cli
 
 LINKS = [("A", "north"), ("B", "north"), ("B", "south"), ("C", "south")]
@@ -126,6 +128,26 @@ def test_a_model_trained_by_hand_becomes_a_fit_in_money(tmp_path):
     assert (found - expected).abs().mean() < 0.02
 
 
+def test_a_whole_dataset_is_a_batch_and_a_compiled_loss_becomes_a_fit():
+    _, data, model = problem(16)
+    likelihood = tg.LikelihoodLoss(model).eval()
+    assert likelihood(data) == likelihood(data.batch)
+    for loss in (tg.suboptimality_loss, tg.vi_loss, tg.predictability_loss):
+        assert loss(model, data) == loss(model, data.batch)
+    with warnings.catch_warnings(action="ignore", category=tg.FitWarning):
+        assert tg.as_fit(torch.compile(likelihood, backend="eager"), data).method == "likelihood_loss"
+
+
+def test_a_logit_model_keeps_the_slope_that_it_starts_with_and_says_so():
+    table = logit_market(periods=30)
+    plain = tg.fit(table, tg.Logit)
+    loss = tg.LikelihoodLoss(tg.InverseGame(plain.game, start=plain.coefficients))
+    train(loss, plain.game.read(table), 2)
+    with pytest.warns(tg.FitWarning, match="does not learn the slope"):
+        fit = tg.as_fit(loss, table)
+    torch.testing.assert_close(*(each.game.split(each.coefficients)["slope"] for each in (fit, plain)))
+
+
 def test_the_trainer_descends_for_epochs_and_logs_sub_and_vi(tmp_path, no_report):
     flags = ["--config", "configs/likelihood-descent.yaml", "--epochs", "25", "--periods", "128", "--holdout", "0"]
     assert cli.main(["train", *flags, "--out", str(tmp_path / "descent")]) == 0
@@ -141,6 +163,7 @@ def test_the_trainer_descends_for_epochs_and_logs_sub_and_vi(tmp_path, no_report
         (lambda data, model: tg.LikelihoodLoss(model.game), "takes a model"),
         (lambda data, model: tg.LikelihoodLoss(model, math.nan), "size of the training set"),
         (lambda data, model: tg.LikelihoodLoss(model)(data.batch.take(slice(0))), "no periods"),
+        (lambda data, model: model(data.batch), "called on a context"),
         (lambda data, model: tg.as_fit(nn.Linear(1, 1), data), "takes one InverseGame"),
         (lambda data, model: tg.fit(data, model.game, method="sub", descent=tg.Descent(epochs=1)), "epochs are for"),
     ],
