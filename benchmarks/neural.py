@@ -118,6 +118,17 @@ def own_loop(seeds):
         print(f"lr {lr}: median {np.median(ratios):.2f}, worst {max(ratios):.2f}", flush=True)
 
 
+def own_loop_on_real_markets(folder):
+    print("Test RMSE in MW without hidden shocks, of `fit` and of 40 epochs of LikelihoodLoss")
+    for name, first in (("nem/dispatch.csv", FIRST_TEST_DAY), ("nem_daily/table.csv", "2026-02-23")):
+        table = pd.read_csv(folder / name)
+        past, future = table[table["period"] < first], table[table["period"] >= first]
+        for descent in (tg.Descent(), tg.Descent(epochs=40)):
+            fit = tg.fit(past, descent=descent, shocks="none")
+            error = (fit.predict(future)["predicted"] - future["quantity"]).pow(2).mean() ** 0.5
+            print(f"{name:22}{fit.method:18}{error:.0f}", *(text for text in fit.warnings if "Training" in text))
+
+
 def simulated(seeds, sizes):
     print("Held-out error of the network over the linear model's: median (worst), and CPU seconds per fit")
     for name, shape in SHAPES.items():
@@ -164,7 +175,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", tg.FitWarning)
     seeds, sizes = range(arguments.first_seed, arguments.first_seed + arguments.seeds), arguments.periods
     parts = {
-        "loop": lambda: own_loop(seeds),
+        "loop": lambda: (own_loop(seeds), arguments.data and own_loop_on_real_markets(arguments.data)),
         "simulated": lambda: simulated(seeds, sizes),
         "online": lambda: online(seeds, sizes),
         "intervals": lambda: intervals(seeds, sizes),

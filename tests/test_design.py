@@ -245,6 +245,7 @@ def test_a_cap_needs_no_money_if_its_objective_needs_none():
         ({"lower": 2, "upper": 1}, "no tax lies between"),
         ({"budget": np.nan}, "finite"),
         ({"max_damage": 1}, "needs `damage`"),
+        ({"objective": "tax_revenue", "damage": "two", "damage_price": 3}, "charged to a surplus"),
         ({"damage": "soot"}, "no column 'soot'"),
         ({"damage": "gap"}, "gap is empty"),
         ({"only": "two"}, "must be 1 or 0"),

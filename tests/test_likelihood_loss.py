@@ -4,6 +4,7 @@ import json
 import math
 import warnings
 
+import pandas as pd
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -171,3 +172,23 @@ def test_the_trainer_descends_for_epochs_and_logs_sub_and_vi(tmp_path, no_report
 def test_bad_input(action, message):
     with pytest.raises(tg.InputError, match=message):
         action(*problem(8)[1:])
+
+
+def test_a_loop_that_has_gone_astray_says_so():
+    _, data, model = problem()
+    loss = tg.LikelihoodLoss(model)
+    assert not any("Training ended further" in message for message in tg.as_fit(loss, data).warnings)
+    optimizer = tg.optim.ExponentiatedGradient(model.parameters(), momentum=0)
+    for _ in range(10):
+        optimizer.zero_grad()
+        (-loss(data)).backward()
+        optimizer.step()
+    with pytest.warns(tg.FitWarning, match="Training ended further from the observed play"):
+        tg.as_fit(loss, data)
+
+
+def test_it_nears_the_default_fit_on_real_generators(shared_data):
+    table = pd.read_csv(shared_data / "nem" / "dispatch.csv").query("period < '2017-06-24'")
+    fits = (tg.fit(table, descent=tg.Descent(epochs=epochs), shocks="none") for epochs in (40, None))
+    own, best = ((fit.predict(table).eval("predicted - quantity") ** 2).mean() ** 0.5 for fit in fits)
+    assert own < 1.1 * best

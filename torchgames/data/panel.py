@@ -145,7 +145,7 @@ class Panel(Grid):
                 reason = f"unknown market '{market}'" if firm in firms else f"unknown firm '{firm}'"
             elif len(labels) > 2:
                 reason = f"the game has no {named(names)}"
-            return f"{reason}; the model has learned nothing about it. To predict it anyway, use --newcomers typical"
+            return f"{reason}; the model has learned nothing about it. `predict` takes it with --newcomers typical"
 
         super().__init__(table, labels, locate(table, labels, unknown))
         if "product" in labels:

@@ -24,6 +24,7 @@ from torchgames.results.fit import Fit
 from torchgames.results.tables import NO_MONEY
 
 BY_LIKELIHOOD_LOSS = "likelihood_loss"  # the method of a first-order fit that learns from outcomes too
+ASTRAY = 1.25  # times the error of the first guess
 AT_THE_LIMIT = 1e-4  # the share of a signed coefficient's mass that is left on its lesser side
 PERSISTENT = 0.3  # an autocorrelation of the errors from which a forecast could gain 5%
 CLEARLY_NEGATIVE = 0.05  # a cost below zero by this share of the price is more than an error in a cost of zero
@@ -160,6 +161,11 @@ def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard = Shard
             "loss could be lower. Usually the data hardly pin them."
         )
     try:
+        if method == BY_LIKELIHOOD_LOSS and _miss(game, coefficients, batch) > ASTRAY * _miss(game, game.centre, batch):
+            fit.warnings.append(
+                "Training ended further from the observed play than the first guess was, so do not use this fit. "
+                "Small steps can go astray where players differ widely in size; the default fit searches better."
+            )
         if not plain:
             fit.model = InverseGame(game, start=game.anchor(coefficients, winsorised_batch(game, batch)))
             fit.in_money = bool(batch.outcomes)
@@ -169,6 +175,11 @@ def conclude(model: InverseGame, batch: Batch, method: str, shard: Shard = Shard
     except (SolverError, InputError) as error:
         fit.warnings.append(f"What the data identify could not be assessed: {error}")
     return fit
+
+
+def _miss(game: Game, coefficients: Tensor, batch: Batch) -> float:
+    """The mean absolute distance of the observed actions from the equilibrium."""
+    return float((game.equilibrium(coefficients, batch.context).action - batch.action).abs().nanmean())
 
 
 def _trust_near(game: Game, batch: Batch, coefficients: Tensor, shard: Shard) -> Trust:

@@ -100,6 +100,8 @@ class Question:
             raise InputError("a cap raises and spends no money; for tax revenue or a budget, use the lever 'tax'")
         if self.damage is None and (self.max_damage is not None or self.damage_price != 1):
             raise InputError("a limit or a price on damage needs `damage`: the column of the damage that a unit does")
+        if self.damage_price not in (0, 1) and self.objective not in SURPLUSES:
+            raise InputError(f"damage_price is charged to a surplus, not to {self.goal}; to limit it, use max_damage")
         if self.damage is not None and not isinstance(self.damage, str):
             raise InputError(f"damage names a column of the table, such as 'emissions', not {self.damage!r}")
 
