@@ -9,7 +9,7 @@ from torchgames.likelihood.uncertainty import CELLS_AT_ONCE, Uncertainty
 from torchgames.results.what_if.scenario import World
 
 # Work is counted in cells: the cost of one link of a market in one period.
-SEARCH, MEAN, INTERVAL, CURVES = 3e8, 2e5, 2e7, 3e7
+SEARCH, MEAN, INTERVAL, CURVES = 6e8, 2e5, 2e7, 3e7
 PER_NETWORK, PER_ROAD, PER_PAIR, PER_COUPLED_LINK = 300_000, 100, 100, 100
 LEAST_EVALUATIONS, LEAST_FOR_MEAN, LEAST_FOR_INTERVAL = 150, 2, 20
 
