@@ -143,6 +143,14 @@ def test_a_merger_study_from_the_command_line(tmp_path, monkeypatch, no_report):
     assert main(["predict", "run", "--data", "sales.csv", "--saving", "0.1", "--out", "nothing.csv"]) == 2
 
 
+def test_a_prediction_does_not_call_the_fits_instruments_ignored(tmp_path, capsys):
+    table = logit_market(periods=30).drop(columns=["quality", "true_cost"])
+    table.rename(columns={"cost_fuel": "instrument_fuel"}).to_csv(sales := tmp_path / "sales.csv", index=False)
+    tg.fit(sales, tg.Logit).save(tmp_path)
+    assert main(["predict", str(tmp_path), "--data", str(sales), "--out", str(tmp_path / "out.csv")]) == 0
+    assert "ignored" not in capsys.readouterr().err
+
+
 def test_markups_say_when_they_rest_on_an_assumed_conduct():
     table = cournot_market(conduct=0.5, firms=SINGLE).assign(signal=0.0, cost_fuel=0.0)
     table = table.assign(

@@ -71,7 +71,8 @@ def _with_described(fit: FitRecord, data: Source) -> FitRecord:
 
 def unobserved(game: Game, table: Table) -> Table:
     """The table without what was observed, which a prediction does not depend on, and so need not be valid."""
-    return table.without(*{game.action_name, "price", "quantity"} - set(game.given))
+    only_to_fit = getattr(game, "instruments", ())
+    return table.without(*{game.action_name, "price", "quantity", *only_to_fit} - set(game.given))
 
 
 def with_newcomers(fit: FitRecord, table: Table) -> FitRecord:
