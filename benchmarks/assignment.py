@@ -1,6 +1,6 @@
 """The time to find a road network's equilibrium, beside AequilibraE's biconjugate Frank-Wolfe method.
 
-    pip install aequilibrae
+    pip install "aequilibrae<2"
     python benchmarks/assignment.py DATA [--network ChicagoSketch] [--length-weight 0.04] [--gap 1e-6]
 
 DATA holds tntp/ChicagoSketch_net.tntp and its like, from Transportation Networks for Research. Both solvers get one
