@@ -53,20 +53,12 @@ TENFOLD = {"the paper's": {}} | {
     for name in ("slope", "quadratic_cost", "signal", "capacity")
     for sign, factor in (("/", 0.1), ("x", 10))
 }
-# (network, periods, noise, the largest share of the recipe's error)
-CASES = [
-    *(
-        ("paper", 20, noise, target)
-        for noise, target in [(0, None), (0.01, 0.25), (0.05, 0.55), (0.5, 0.85), (1, 0.85)]
-    ),
-    ("paper", 200, 0.5, 0.42),
-    ("paper", 2000, 0.5, 0.17),
-    *(("paper", 200, noise, 0.8) for noise in NOISES),
-    *(
-        (network, *case)
-        for network in list(NETWORKS)[1:]
-        for case in [(20, 0.01, 0.25), (20, 0.05, 0.55), (20, 0.5, 0.85), (200, 0.5, 0.42)]
-    ),
+CASES = [  # (network, periods, noise)
+    *(("paper", 20, noise) for noise in (0, 0.01, 0.05, 0.5, 1)),
+    ("paper", 200, 0.5),
+    ("paper", 2000, 0.5),
+    *(("paper", 200, noise) for noise in NOISES),
+    *((network, *case) for network in list(NETWORKS)[1:] for case in [(20, 0.01), (20, 0.05), (20, 0.5), (200, 0.5)]),
 ]
 
 
@@ -144,12 +136,12 @@ def main():
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.games)
     warnings.simplefilter("once")
-    print("| network | periods | noise | recipe | default | share | target |")
-    for network, periods, noise, target in CASES:
+    print("| network | periods | noise | recipe | default | share |")
+    for network, periods, noise in CASES:
         if options.only in (row := f"| {network} | {periods:,} | {noise} |"):
             problem = draw(network, periods, noise, seeds[:10] if periods > 1000 else seeds)
             recipe, default = median(recipe_errors(*problem)), median(default_errors(*problem))
-            print(row, f"{recipe:.3f} | {default:.2g} | {default / recipe:.2f} | {target or 'error 0.001'} |")
+            print(row, f"{recipe:.3f} | {default:.2g} | {default / recipe:.2f} |")
     for noise in (0.05, 0.1, 0.5, "demand shocks", "heavy tails") * (options.only in "coverage"):
         print(f"coverage of 90% intervals, 200 periods, noise {noise}: {coverage(*fitted(seeds, noise)):.1%}")
     if options.only in "ranges":
