@@ -9,7 +9,10 @@ import yaml
 import torchgames as tg
 from tests import public_surface
 
-RELEASED = yaml.safe_load((Path(__file__).parent / "fixtures" / "surface-0.1.0.yaml").read_text())
+
+@pytest.fixture(params=sorted((Path(__file__).parent / "fixtures").glob("surface-*.yaml")), ids=lambda file: file.stem)
+def released(request):
+    return yaml.safe_load(request.param.read_text(encoding="utf-8"))
 
 
 def breaks(before, now):
@@ -44,12 +47,12 @@ def test_additions_are_told_from_breaks(now, expected):
     assert breaks(["a", "b=1", "*", "c=2"], now) == expected
 
 
-def test_every_released_name_takes_the_same_arguments():
+def test_every_released_name_takes_the_same_arguments(released):
     current, found = public_surface.library(), {}
-    for name, before in RELEASED["library"].items():
+    for name, before in released["library"].items():
         if before is None:  # it may have moved from the class to its objects, which the next test covers
             kind, _, member = name.partition(".")
-            if name not in current and member not in RELEASED["attributes"].get(kind, ()):
+            if name not in current and member not in released["attributes"].get(kind, ()):
                 found[name] = ["it is gone"]
         elif current.get(name) is None:
             found[name] = ["it can no longer be called"]
@@ -58,10 +61,10 @@ def test_every_released_name_takes_the_same_arguments():
     assert found == {}
 
 
-def test_objects_keep_their_attributes():
+def test_objects_keep_their_attributes(released):
     current = public_surface.attributes()
-    released = RELEASED["attributes"].items()
-    assert [f"{kind}.{name}" for kind, names in released for name in names if name not in current[kind]] == []
+    kinds = released["attributes"].items()
+    assert [f"{kind}.{name}" for kind, names in kinds for name in names if name not in current[kind]] == []
 
 
 def test_handlers_catch_what_they_caught():
@@ -75,9 +78,13 @@ def test_records_unpack_as_before():
     assert (context, action, outcomes) == ("context", "action", "outcomes")
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_commands_keep_their_flags(command):
-    before, now = RELEASED["commands"][command], public_surface.commands()[command]
+def test_commands_keep_their_flags(released):
+    current = public_surface.commands()
+    for command, before in released["commands"].items():
+        assert_flags_are_kept(before, current[command])
+
+
+def assert_flags_are_kept(before, now):
     assert (now["module"], now["positional"]) == (before["module"], before["positional"])
     assert set(before["flags"]) <= set(now["flags"])
     assert set(before["lists"]) <= set(now["lists"])
