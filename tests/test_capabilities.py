@@ -156,3 +156,22 @@ def test_routing_refuses_other_utilities():
     game = type("Tolled", (Levied, tg.Routing), {})(links, [(1, 2, 5.0)])
     with pytest.raises(tg.InputError, match="Tolled overrides the utilities of Routing"):
         game.equilibrium(game.centre, {"demand": torch.tensor([[5.0]], dtype=torch.float64)})
+
+
+def test_mirror_descent_learns_the_scale_of_a_game_that_is_not_linear():
+    found = tg.fit(logit_play(256), Logit(), descent=tg.Descent(epochs=40)).model.blocks()
+    assert found["sensitivity"].item() == pytest.approx(SENSITIVITY, rel=0.03)
+    assert found["cost"].tolist() == pytest.approx(COST.tolist(), rel=0.03)
+
+
+@pytest.mark.parametrize("neural", [False, True])
+def test_a_stream_of_a_game_that_is_not_linear_resumes_exactly(neural, tmp_path):
+    batch = logit_play(36).batch
+    batch = batch._replace(context={**batch.context, "features": batch.context["taste"]})
+    whole = tg.OnlineLearner(Logit(), **{"neural": ["quality"], "hidden": [4]} if neural else {})
+    whole.learn_many(batch.take(slice(24)))
+    whole.save(tmp_path)
+    resumed = tg.OnlineLearner.load(tmp_path, Logit())
+    for learner in (whole, resumed):
+        learner.learn_many(batch.take(slice(24, None)))
+    assert torch.equal(resumed.to_fit().coefficients, whole.to_fit().coefficients)

@@ -1,12 +1,16 @@
 """A user's subclass of `Game`, as written against release 0.1.0: whatever it overrides is used."""
 
+from pathlib import Path
+
 import pandas as pd
 import pytest
 import torch
+import yaml
 from torch.testing import assert_close
 
 import torchgames as tg
-from tests.test_public_surface import RELEASED
+
+RELEASED = yaml.safe_load((Path(__file__).parent / "fixtures" / "surface-0.1.0.yaml").read_text(encoding="utf-8"))
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgames.FitWarning")
 

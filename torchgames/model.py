@@ -20,6 +20,7 @@ Normalisation = Literal["curvature", "simplex"]
 
 CURVATURE_SHARE = 0.5
 REACH = 10.0  # how many spreads a signed coefficient can move from its centre
+SCALE_REACH = 100.0  # the factor by which a nonlinear game's positive coefficients can grow or shrink together
 STRAY = 1e-3  # of θ's mass: far more than rounding or a finite difference moves it
 
 
@@ -29,6 +30,7 @@ class InverseGame(nn.Module):
     Under the default normalisation θ is a product of simplices with fixed masses, so no training can flatten the
     utilities. One, the parameter `curvature`, spreads half of the mass over the game's positive coefficients. Each
     signed coefficient is a row (θ⁺, θ⁻) of the parameter `signed`, and moves from its centre with θ⁺ − θ⁻.
+    In a game that is not linear in its coefficients, their scale changes play, so a last row scales the positive ones.
 
     Args:
         game: the game. Its reference values set the units, so calibrate it first, as `from_table` does.
@@ -65,12 +67,13 @@ class InverseGame(nn.Module):
         else:
             base = (game.centre if start is None else start.to(game.centre)).detach().clone()
             curved, free = (game.positive & (game.weight > 0)).nonzero()[:, 0], (~game.positive).nonzero()[:, 0]
-            share = CURVATURE_SHARE if len(free) else 1.0
+            rows = len(free) + (game.linear_in_coefficients is False and "likelihood" in game.methods)
+            share = CURVATURE_SHARE if rows else 1.0
             curvature = share * game.weight[curved] / game.weight[curved].sum()
-            signed = base.new_full((len(free), 2), (1 - share) / max(2 * len(free), 1))
+            signed = base.new_full((rows, 2), (1 - share) / max(2 * rows, 1))
             floor = game.per_coefficient([block.floor for block in game.blocks]).to(base)[curved]
             learned, origin = torch.cat([curved, free]), torch.cat([curvature, base.new_zeros(len(free))])
-            reach = (REACH * game.spread[free] / signed.sum(-1)).expand(*base.shape[:-1], -1)
+            reach = (REACH * game.spread[free] / signed[: len(free)].sum(-1)).expand(*base.shape[:-1], -1)
             gain = torch.cat([(1 - floor) * base[..., curved] / curvature, reach], -1)
         # A plain model may be given any coefficients, and no optimizer is to blame for those.
         self._began_off_simplex = normalisation == "simplex" and start is not None and bool((start < 0).any())
@@ -90,8 +93,13 @@ class InverseGame(nn.Module):
         if self.normalisation == "simplex":
             return self.curvature.clone()
         plus, minus = self.signed.unbind(-1)
-        moves = self.gain * (torch.cat([self.curvature, plus - minus], -1) - self.origin)
-        return self.base + self.game.compensated(sum_by(moves, self.learned, self.base.shape[-1]))
+        weights, count = torch.cat([self.curvature, plus - minus], -1), len(self.learned)
+        moves = self.gain * (weights[..., :count] - self.origin)
+        coefficients = self.base + self.game.compensated(sum_by(moves, self.learned, self.base.shape[-1]))
+        if weights.shape[-1] == count:
+            return coefficients
+        factor = SCALE_REACH ** (weights[..., count:] / (plus + minus)[..., -1:].detach())
+        return torch.where(self.game.positive, factor * coefficients, coefficients)
 
     def blocks(self) -> dict[str, Tensor]:
         """The coefficients by block name, as users read them."""

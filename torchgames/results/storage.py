@@ -74,7 +74,8 @@ def pack_game(game: Game) -> dict[str, Any]:
     kind = type(game).__name__
     built_in = kind in BUILT_IN and type(game) is getattr(torchgames, kind)
     arguments = game.arguments() if built_in else None
-    return {"kind": kind, "arguments": arguments, "layout": _layout(game), "state": dict(game.state_dict())}
+    found = {"layout": _layout(game), "nonlinear": game.linear_in_coefficients is False}
+    return {"kind": kind, "arguments": arguments, **found, "state": dict(game.state_dict())}
 
 
 def unpack_game(packed: Mapping[str, Any], game: Game | None = None) -> Game:
@@ -90,6 +91,8 @@ def unpack_game(packed: Mapping[str, Any], game: Game | None = None) -> Game:
             "this fit is of a game of your own, and a checkpoint holds no code; name the game again, with "
             "--game MODULE:NAME or Fit.load(path, game)"
         )
+    if packed.get("nonlinear") and game.linear_in_coefficients is None:  # as its data had shown
+        game.linear_in_coefficients, game.methods = False, ("likelihood",)
     game.load_state_dict(packed["state"])
     return game
 
