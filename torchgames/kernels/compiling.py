@@ -77,8 +77,17 @@ class Kernel(Generic[Arguments, Result]):
         return tuple(map(_as_tensor, result)) if isinstance(result, tuple) else _as_tensor(result)
 
     def in_parts(self, count: int, cells: int, *arguments: Any) -> None:
-        """As the function `in_parts`, with (first, last) as the last two arguments."""
-        in_parts(partial(self._compiled, *arguments), count, cells)
+        """Call with a last two arguments (first, last) that cover range(count), on threads if `cells` are many.
+
+        The parts must write to different places, so that the result does not depend on their number.
+        """
+        threads = min(torch.get_num_threads(), count) if cells > MANY_CELLS else 1
+        if threads <= 1:
+            self._compiled(*arguments, 0, count)
+            return
+        ends = [count * part // threads for part in range(threads + 1)]
+        with ThreadPoolExecutor(threads) as workers:
+            list(workers.map(partial(self._compiled, *arguments), ends, ends[1:]))
 
     @cached_property
     def _compiled(self) -> Any:
@@ -97,20 +106,6 @@ class Kernel(Generic[Arguments, Result]):
         named = [self.function.__globals__.get(name) for name in code.co_names]
         called = [other for other in named if isinstance(other, Kernel) and other is not self]
         return {code.co_filename}.union(*(other._source_files() for other in called))
-
-
-def in_parts(work: Callable[[int, int], object], count: int, cells: int) -> None:
-    """Call work(first, last) so as to cover range(count), on threads if `cells` are many.
-
-    The parts must write to different places, so that the result does not depend on their number.
-    """
-    threads = min(torch.get_num_threads(), count) if cells > MANY_CELLS else 1
-    if threads <= 1:
-        work(0, count)
-        return
-    ends = [count * part // threads for part in range(threads + 1)]
-    with ThreadPoolExecutor(threads) as workers:
-        list(workers.map(work, ends, ends[1:]))
 
 
 def kernel(function: Callable[Arguments, Result]) -> Kernel[Arguments, Result]:

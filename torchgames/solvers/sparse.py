@@ -14,14 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from torchgames.errors import SolverError
-from torchgames.kernels.compiling import MANY_CELLS, in_parts
 from torchgames.kernels.elimination import eliminate, substitute
 
 FEW_NEIGHBOURS = 12  # a group may have this many, and twice its own size, without much fill
 LEAST_PROGRESS = 0.02  # the share of the unknowns that a round must eliminate
 SMALL_CORE = 1000  # unknowns that are quicker to factorise than to iterate on
 MAX_ITERATIONS = 500
-SIDES_AT_ONCE = 16  # right-hand sides of a large system; more would leave the cache
 
 
 class Plan:
@@ -74,33 +72,16 @@ class Factor:
 
     def solve(self, rows: np.ndarray, tolerance: float) -> np.ndarray:
         """For right-hand sides [n, unknowns]. The relative `tolerance` is on the residual of whatever is iterated."""
-        solution, size = (
-            np.empty(rows.shape),
-            min(SIDES_AT_ONCE, -(-len(rows) // 2)) if rows.size > MANY_CELLS else len(rows),
-        )
-
-        def solve_groups(first: int, last: int) -> None:
-            for start in range(first * size, last * size, size):
-                solution[start : start + size] = self._solve(rows[start : start + size], tolerance)
-
-        in_parts(solve_groups, -(-len(rows) // size), rows.size)
-        return solution
-
-    def _solve(self, rows: np.ndarray, tolerance: float) -> np.ndarray:
         plan = self.plan
-        x, factor = rows.T.take(plan.order, 0), (plan.starts, plan.columns, self.values, plan.count)
+        x, factor = np.ascontiguousarray(rows.T[plan.order]), (plan.starts, plan.columns, self.values, plan.count)
         substitute(*factor, x, True)
         if len(core := x[plan.count :]):
             found = None if len(core) <= SMALL_CORE or "_direct" in vars(self) else self._iterate(core, tolerance)
             core[:] = self._direct.solve(core) if found is None else found
         substitute(*factor, x, False)
-        return x.take(plan.rank, 0).T
-
-    @cached_property
-    def _scaled(self) -> tuple[np.ndarray, Any]:
-        """The factors that give the core a unit diagonal, and the core with it."""
-        scale = self.diagonal[:, None] ** -0.5
-        return scale, sparse.csr_array(self.core * scale * scale.T)
+        solution = np.empty(rows.shape)
+        solution.T[plan.order] = x
+        return solution
 
     @cached_property
     def _direct(self) -> Any:
@@ -108,8 +89,8 @@ class Factor:
 
     def _iterate(self, target: np.ndarray, tolerance: float) -> np.ndarray | None:
         """Conjugate gradients on all columns at once, scaled to a unit diagonal. None if they do not converge."""
-        scale, matrix = self._scaled
-        residual = target * scale
+        scale = self.diagonal[:, None] ** -0.5
+        matrix, residual = sparse.csr_array(self.core * scale * scale.T), target * scale
         x, direction, size = np.zeros_like(residual), residual.copy(), np.einsum("ij,ij->j", residual, residual)
         goal = tolerance**2 * size
         for _ in range(MAX_ITERATIONS):
