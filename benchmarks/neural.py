@@ -98,7 +98,7 @@ def intervals(seeds, sizes):
             print(f"{name:8}{periods:6} periods, shocks {shocks} {inside[interior].mean():.1%} all {inside.mean():.1%}")
 
 
-def own_loop(seeds):
+def own_loop(seeds, folder):
     print("The paper's game, 2,000 periods at η = 0.5: error after 40 epochs of LikelihoodLoss, over that of `fit`")
     for lr in (1.0, 3.0):
         ratios = []
@@ -116,6 +116,8 @@ def own_loop(seeds):
             own, best = ((each(truth.context) - truth.action).norm(dim=-1).median().item() for each in models)
             ratios.append(own / best)
         print(f"lr {lr}: median {np.median(ratios):.2f}, worst {max(ratios):.2f}", flush=True)
+    if folder:
+        own_loop_on_real_markets(folder)
 
 
 def own_loop_on_real_markets(folder):
@@ -175,7 +177,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", tg.FitWarning)
     seeds, sizes = range(arguments.first_seed, arguments.first_seed + arguments.seeds), arguments.periods
     parts = {
-        "loop": lambda: (own_loop(seeds), arguments.data and own_loop_on_real_markets(arguments.data)),
+        "loop": lambda: own_loop(seeds, arguments.data),
         "simulated": lambda: simulated(seeds, sizes),
         "online": lambda: online(seeds, sizes),
         "intervals": lambda: intervals(seeds, sizes),

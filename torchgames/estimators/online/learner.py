@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchgames.data.batch import Batch, Context, Observations
+from torchgames.data.batch import Batch, Context, Observations, as_batch
 from torchgames.data.periods import times
 from torchgames.data.table import Source, Table, read_table
 from torchgames.errors import FitWarning, InputError
@@ -247,7 +247,7 @@ class OnlineLearner:
         if isinstance(periods, Batch | Observations):
             tracker = self._known()
             earlier = tracker.recent or next(iter(tracker.pending), None)
-            batch = periods if isinstance(periods, Batch) else periods.batch
+            batch = as_batch(periods)
             earlier = earlier or (tracker.vouched(batch) if isinstance(tracker, JointTracker) else None)
             batch = window.checked(batch, tracker.game, earlier and earlier.context)
             labels = [""] * len(batch.action) if isinstance(periods, Batch) else list(map(str, periods.periods))
